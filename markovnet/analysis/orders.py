@@ -153,7 +153,17 @@ class Orders:
         ]
         slowest = (distances[-1] / distances[-2]).max()
         estimate = np.maximum(gap(values[-1], values[-2]), 2 * np.max(changes, axis=0))
-        return values[-1], estimate * max(1, 2 * slowest / (1 - slowest))
+        return values[-1], np.maximum(estimate * max(1, 2 * slowest / (1 - slowest)), 1.5 * _still_to_come(values))
+
+
+def _still_to_come(values: Sequence[Value]) -> Any:
+    """The rest of a geometric series through the last two changes. A measure can gain more slowly than its fits."""
+    if len(values) < 3:
+        return 0.0
+    with np.errstate(all="ignore"):
+        before, last = np.diff([value.value for value in values[-3:]], axis=0)
+        ratio = np.clip(np.nan_to_num(last / before), 0, 0.75)
+    return np.nan_to_num(np.abs(last), posinf=0) * ratio / (1 - ratio)
 
 
 def _too_many_phases(finite: object) -> NoReturn:
