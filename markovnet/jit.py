@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,8 +11,9 @@ import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Inner-loop steps that Python runs in about the time Numba takes to load.
-PLAIN_STEPS = 400_000
+# Inner-loop steps that Python runs in about the time Numba takes to load, and then to load one more kernel.
+PLAIN_STEPS, _PLAIN_STEPS_LOADED = 400_000, 30_000
+_loading = threading.Lock()
 _unregistered: list[tuple[Callable[..., Any], dict[str, bool]]] = []
 
 
@@ -22,22 +25,50 @@ def helper(function: F) -> F:
 
 def inner(function: F) -> F:
     """A helper that makes no array. It is compiled without reference counts, which cost more than a short body."""
-    _unregistered.append((function, {"_nrt": False}))
+    _unregistered.append((function, {"_nrt": False, "forceinline": True}))
     return function
+
+
+def prefetch(array: np.ndarray, index: int) -> None:
+    """Compiled, this starts to fetch an item that will soon be read. The index may be out of range."""
+
+
+def product_error(a: Any, b: Any) -> Any:
+    """Exactly what rounding a * b loses: by Dekker's splitting or, compiled, by one fused multiply-add."""
+    a_scaled, b_scaled = 134217729.0 * a, 134217729.0 * b
+    a_high, b_high = a_scaled - (a_scaled - a), b_scaled - (b_scaled - b)
+    a_low, b_low = a - a_high, b - b_high
+    return a_low * b_low - (((a * b - a_high * b_high) - a_low * b_high) - a_high * b_low)
+
+
+@functools.cache
+def _load_intrinsics() -> None:
+    from markovnet import intrinsics
+
+    intrinsics.register(prefetch, product_error)
+
+
+def _is_loaded() -> bool:
+    return _load_intrinsics.cache_info().currsize > 0
+
+
+def unordered(function: Callable[..., Any]) -> Kernel:
+    """A kernel whose sums may be taken in any order, and so in vector registers. Nothing proven may rest on it."""
+    return Kernel(function, fastmath={"reassoc", "contract"})
 
 
 class Kernel:
     """A loop over arrays. `kernel.sized(steps)(...)` runs it in the form that suits `steps` of work."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._function, self._options = function, {"nogil": True, "error_model": "numpy", **options}
         self._compiled: Callable[..., Any] | None = None
         self._steps = 0.0
 
     def worth_compiling(self, steps: float) -> bool:
         """Steps add up over calls, so that many small ones end up compiled too."""
         self._steps += steps
-        return self._compiled is not None or self._steps > PLAIN_STEPS
+        return self._compiled is not None or self._steps > (_PLAIN_STEPS_LOADED if _is_loaded() else PLAIN_STEPS)
 
     def sized(self, steps: float) -> Callable[..., Any]:
         return self.compiled if self.worth_compiling(steps) else self.plain
@@ -49,14 +80,19 @@ class Kernel:
     @property
     def compiled(self) -> Callable[..., Any]:
         if self._compiled is None:
-            import numba
-            from numba.extending import register_jitable
-
-            while _unregistered:
-                function, options = _unregistered.pop()
-                register_jitable(error_model="numpy", **options)(function)
-            try:
-                self._compiled = numba.njit(cache=True, nogil=True, error_model="numpy")(self._function)
-            except RuntimeError:  # no folder to cache in
-                self._compiled = numba.njit(nogil=True, error_model="numpy")(self._function)
+            with _loading:
+                self._compiled = self._compiled or self._wrapped()
         return self._compiled
+
+    def _wrapped(self) -> Callable[..., Any]:
+        import numba
+        from numba.extending import register_jitable
+
+        _load_intrinsics()
+        while _unregistered:
+            function, options = _unregistered.pop()
+            register_jitable(error_model="numpy", **options)(function)
+        try:
+            return numba.njit(cache=True, **self._options)(self._function)
+        except RuntimeError:  # no folder to cache in
+            return numba.njit(**self._options)(self._function)

@@ -1,6 +1,10 @@
 import os
+import tempfile
 
 from hypothesis import HealthCheck, settings
+
+_cache = tempfile.TemporaryDirectory()
+os.environ["MARKOVNET_CACHE_DIR"] = _cache.name
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

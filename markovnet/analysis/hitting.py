@@ -19,7 +19,7 @@ from markovnet.errors import InputError
 from markovnet.solvers.absorption import entries, occupation
 from markovnet.solvers.arithmetic import FLOOR, compound
 from markovnet.solvers.law import Goal, Law
-from markovnet.solvers.structure import reachable, restricted, stopped, with_source
+from markovnet.solvers.structure import leading_to, reachable, restricted, stopped, with_source
 
 
 class Hitting:
@@ -36,7 +36,7 @@ class Hitting:
         self._kept = reachable(rates, start > 0)
         rates, self._start, self._target = restricted(rates, self._kept), start[self._kept], target[self._kept]
         self._beyond = np.flatnonzero(self._kept) >= finite.size
-        self._alive = reachable(rates.T.tocsr(), self._target | self._beyond) & ~self._target & ~self._beyond
+        self._alive = leading_to(rates, self._target | self._beyond) & ~self._target & ~self._beyond
         self._rates = stopped(rates, ~self._alive)
         self._stays: list[Law] = []
         self._start_error = 0.0  # relative

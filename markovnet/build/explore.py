@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import sys
+import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from markovnet.build import search
+from markovnet.build import objects, search
 from markovnet.build.layout import Layout, sortable
 from markovnet.build.limits import check_states
 from markovnet.build.program import Program
 from markovnet.build.successors import BATCH, Batch
-from markovnet.build.tape import Tape
+from markovnet.build.tape import Shape, Tape
 
 # Costs in microseconds. Plain exploration goes on until it has cost as much as switching would.
 _PER_STEP, _PER_RULE, _PER_TRANSITION = 4, 40, 0.5
 _STATES_PER_PASS = 1000  # this many states cost as much again as an empty pass over the rules
-_WIDE = 2000  # a frontier of this many states all but proves that the model is large
+_WIDE = 400  # with a frontier of this many states, solving the model will need compiled code anyway
 _LOADING_NUMBA, _COMPILING, _COMPILING_PER_STEP = 500_000, 15_000, 300
 
 
@@ -28,35 +29,47 @@ class Explored(NamedTuple):
     truncated: bool  # some transition was dropped at the edge of an unbounded variable
 
 
+@dataclass
+class _Account:
+    """What plain exploration of one shape has cost, over all its builds."""
+
+    spent: float = 0.0
+
+
+@functools.lru_cache(64)
+def _account(shape: Shape) -> _Account:
+    return _Account()
+
+
 def explore(program: Program, layout: Layout, starts: np.ndarray, max_states: int, compiled: bool | None) -> Explored:
     tape = Tape(program, layout)
     if not compiled:
-        found = _explore_plainly(program, layout, starts, max_states, tape, np.inf if compiled is False else None)
+        patience = np.inf if compiled is False else _patience(tape)
+        found = _explore_plainly(program, layout, starts, max_states, tape, patience) if patience else None
         if found is not None:
             return found
-    return Explored(*search.search(program, layout, tape, starts, max_states))
+    return Explored(*search.Search(program, layout, tape, starts, max_states).result())
 
 
 def _patience(tape: Tape) -> float:
-    compiling = _COMPILING + _COMPILING_PER_STEP * (len(tape.shape.steps) + 10 * tape.outcomes)
-    if not search.is_loaded():
-        return compiling + _LOADING_NUMBA
-    native = sys.modules.get("markovnet.build.native")
-    return 0 if native and native.is_compiled(tape.shape) else compiling
+    loading = 0 if search.is_loaded() else _LOADING_NUMBA
+    if objects.is_kept(tape.shape):
+        return loading / 100  # these rules have proved large before
+    return loading + _COMPILING + _COMPILING_PER_STEP * (len(tape.shape.steps) + 10 * tape.outcomes)
 
 
 def _explore_plainly(
-    program: Program, layout: Layout, starts: np.ndarray, max_states: int, tape: Tape, patience: float | None
+    program: Program, layout: Layout, starts: np.ndarray, max_states: int, tape: Tape, patience: float
 ) -> Explored | None:
     """None if the model proves too large to go on without compiling."""
-    patience = _patience(tape) if patience is None else patience
+    account = _account(tape.shape)
     index = {key: position for position, key in enumerate(sortable(starts).tolist())}
     found, edges = [starts], []
     frontier, done, truncated = starts, 0, False
     while len(frontier):
         per_pass = _PER_STEP * len(tape.shape.steps) + _PER_RULE * tape.outcomes
-        patience -= per_pass * (1 + min(len(frontier), BATCH) / _STATES_PER_PASS)
-        if patience < 0 or (len(frontier) > _WIDE and patience < np.inf):
+        account.spent += per_pass * (1 + min(len(frontier), BATCH) / _STATES_PER_PASS)
+        if account.spent > patience or (len(frontier) > _WIDE and patience < np.inf):
             return None
         batch, frontier = frontier[:BATCH], frontier[BATCH:]
         firings = [firing[2:] for firing in Batch(program, layout, batch).firings(program.rules)]
@@ -71,7 +84,7 @@ def _explore_plainly(
             found.append(targets[order[first[distinct >= known]]])
             frontier = np.concatenate([frontier, found[-1]])
             edges.append((sources[order] + done, positions, rates[order]))
-            patience -= _PER_TRANSITION * len(order)
+            account.spent += _PER_TRANSITION * len(order)
         done += len(batch)
     return Explored(np.concatenate(found), rates_from(edges, done), truncated)
 

@@ -1,7 +1,6 @@
 """The successor function in machine code: the compiled twin of `successors`.
 
-It is made with llvmlite, Numba's own back end. That is much quicker than compiling generated Python,
-so nothing specific to a model has to be cached on disk.
+It is made with llvmlite, Numba's own back end. That is much quicker than compiling generated Python.
 
     count = expand(state, words, fields, numbers, targets, rates, outcomes)
 
@@ -11,11 +10,9 @@ outcomes. The rate is negated when the target lies beyond the truncation. The co
 
 from __future__ import annotations
 
-import ctypes
 import itertools
 import math
-from collections import OrderedDict
-from typing import Any, NamedTuple
+from typing import Any
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -23,49 +20,10 @@ from llvmlite import ir
 from markovnet.build.emit import ONE, REAL, WORD, ZERO, Emitter
 from markovnet.build.successors import WEIGHT_SLACK
 from markovnet.build.tape import FIELD_SIZE, LIMITS_SIZE, OutcomeShape, RuleShape, Shape
-from markovnet.runtime import interruptible
-
-_ADDRESS = ctypes.c_void_p
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, _ADDRESS, ctypes.c_int64, *[_ADDRESS] * 5)
-_KEPT = 64
-_OPTIMISED_STEPS = 3000  # optimising more than this takes longer than it saves
 
 
-class Native(NamedTuple):
-    expand: Any
-    engine: Any  # owns the machine code
-
-
-_compiled: OrderedDict[Shape, Native] = OrderedDict()
-
-
-def is_compiled(shape: Shape) -> bool:
-    return shape in _compiled
-
-
-def compiled(shape: Shape) -> Native:
-    if shape not in _compiled:
-        _compiled[shape] = interruptible(lambda: _compile(shape))
-        if len(_compiled) > _KEPT:
-            _compiled.popitem(last=False)
-    return _compiled[shape]
-
-
-def _compile(shape: Shape) -> Native:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    level = 1 if len(shape.steps) <= _OPTIMISED_STEPS else 0
-    target = llvm.Target.from_default_triple()
-    features = llvm.get_host_cpu_features().flatten()
-    machine = target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=level, jit=True)
-    module = llvm.parse_assembly(str(_Function(shape).module))
-    module.verify()
-    if level:
-        passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=level))
-        passes.getModulePassManager().run(module, passes)
-    engine = llvm.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    return Native(_SIGNATURE(engine.get_function_address("expand")), engine)
+def module_for(shape: Shape) -> Any:
+    return _Function(shape).module
 
 
 class _Function:

@@ -11,7 +11,7 @@ import numpy as np
 
 from markovnet.analysis.explored import expression
 from markovnet.analysis.quantities import Amount, Firing, Inside, Leaving, Quantity
-from markovnet.build import native
+from markovnet.build import objects
 from markovnet.build.layout import Layout
 from markovnet.build.phases import alone_on_clock, clock_rules
 from markovnet.build.program import Program
@@ -133,7 +133,7 @@ class Engine:
         path = np.zeros(recorded), np.zeros((recorded, words), np.uint64), np.zeros(recorded, np.int64)
         records = kernel.Records(np.zeros(shape), np.zeros(shape), np.full(runs, math.inf), *path)
         rng, *samplers = np.random.default_rng(self._seed).spawn(1 + 2 * clocks)
-        code, status = native.compiled(self._tape.shape), kernel.PAUSED
+        code, status = objects.compiled(self._tape.shape), kernel.PAUSED
         while status == kernel.PAUSED and progress.counters[kernel.EVENTS] < max_events:
             for row in np.flatnonzero(progress.used == _DRAWS):
                 clock = self._clocks[row // 2]

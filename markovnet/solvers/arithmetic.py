@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from markovnet.jit import helper
+from markovnet.jit import helper, product_error
 
 UNIT = 2.0**-53  # the relative error of one rounding
 SUMMED = 64 * UNIT  # the relative error of NumPy's pairwise sum of non-negative terms, at any length that fits memory
@@ -24,12 +24,8 @@ def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
 
 @helper
 def two_product(a: Any, b: Any) -> tuple[Any, Any]:
-    """The rounded product, and exactly what the rounding lost (Dekker)."""
-    a_scaled, b_scaled = 134217729.0 * a, 134217729.0 * b
-    a_high, b_high = a_scaled - (a_scaled - a), b_scaled - (b_scaled - b)
-    a_low, b_low = a - a_high, b - b_high
-    product = a * b
-    return product, a_low * b_low - (((product - a_high * b_high) - a_low * b_high) - a_high * b_low)
+    """The rounded product, and exactly what the rounding lost."""
+    return a * b, product_error(a, b)
 
 
 def compound(*errors: Any) -> Any:

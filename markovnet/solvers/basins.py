@@ -32,7 +32,7 @@ class Hierarchy:
     """Calling it solves `system` roughly, with the anchor, if any, held at zero. `guess` is roughly the law."""
 
     def __init__(self, system: System, anchor: int | None, guess: np.ndarray | None = None) -> None:
-        rates = (system.links.T if system.inflows else system.links).tocsr()
+        rates = system.rates
         exits = np.full(system.size, system.shift)
         if anchor is not None:
             others = np.arange(system.size) != anchor
@@ -49,13 +49,13 @@ class Hierarchy:
         self, rates: sparse.csr_array, exits: np.ndarray, inflows: bool, guess: np.ndarray | None
     ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray | None]:
         size, diagonal = len(exits), rates.sum(axis=1) + exits
-        forward = System(rates.T.tocsr(), diagonal, np.zeros(size), 0, inflows=True)
+        forward = System(rates, diagonal, np.zeros(size), 0, inflows=True)
         basin = _basins(rates)
         shape, trickle = 1 / diagonal if guess is None else guess.copy(), np.full(size, 1e-100)
         for _ in range(_SHAPING_SWEEPS if guess is None else 0):
             sweep(forward, trickle, shape)
         shape /= np.bincount(basin, shape)[basin]
-        system = forward if inflows else System(rates, diagonal, forward.lost, 0, inflows=False)
+        system = forward if inflows else forward.transposed()
         self._levels.append(_Level(system, basin, *((1.0, shape) if inflows else (shape, 1.0))))
         return (
             _lumped(rates, basin, shape),

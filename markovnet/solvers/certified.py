@@ -23,29 +23,28 @@ from markovnet.solvers.arithmetic import SUMMED, TINY, UNIT
 from markovnet.solvers.basins import Rebalancer
 from markovnet.solvers.law import Goal, Law, from_entrywise
 from markovnet.solvers.methods import Attempt, Schedule
-from markovnet.solvers.scout import visits
 from markovnet.solvers.sweeps import sweep
-from markovnet.solvers.system import System, balance, hitting
+from markovnet.solvers.system import System, balance
+from markovnet.solvers.triangles import Preconditioned
 
 _ROUGH = 1e-8  # the imbalance, as a share of all flow, at which x is good enough to look for m
 _ROUNDS = 60
 
 
 class Iteration:
-    """Keeps its iterate and its m between calls, so that one method can take over from another."""
+    """Keeps its iterate and its m between calls, so that one method can take over from another.
 
-    def __init__(self, rates: sparse.csr_array) -> None:
+    `visits` is a guess at the flow through each state.
+    """
+
+    def __init__(self, rates: sparse.csr_array, visits: np.ndarray) -> None:
         self._rates, self._system = rates, balance(rates)
         self._zero = np.zeros(rates.shape[0])
         self._times: np.ndarray | None = None
         self._law: Law | None = None
         self._suited: Attempt | None = None  # the first method that did well on the balance equations
-        flows = visits(rates)
-        self._anchor = int(flows.argmax())
-        self.x = (flows + 1e-6 / len(flows)) / self._system.diagonal
-        for _ in range(6):
-            sweep(self._system, self._zero, self.x)
-            self.x /= self.x.sum()
+        self._anchor = int(visits.argmax())
+        self.x = _smoothed(self._system, visits + 1e-6 / rates.shape[0])
 
     def solve(self, goal: Goal, schedule: Schedule) -> Law:
         law = self._in_sum(Goal(max(goal.tol, 1e-12)) if goal.relative else goal, schedule)
@@ -96,7 +95,7 @@ class Iteration:
 
     def _hitting_times(self, schedule: Schedule) -> np.ndarray | None:
         """Upper bounds on the mean times to reach the anchor."""
-        system, x = hitting(self._rates), self.x
+        system, x = self._system.transposed(), self.x
         # Asking for more than 1 in fast states costs at most a factor of about 2, and leaves their residuals room.
         wanted = 1 + system.diagonal / (x * system.diagonal).sum()
         solve = functools.partial(schedule.solve, system, self._anchor)
@@ -123,7 +122,7 @@ class Iteration:
                 errors[kept] = ratio.errors()
                 law = from_entrywise(x, errors, max(goal.tol, 1e-6), "")
                 # What flows into the states left out comes back to the anchor within the longest mean time.
-                spilled = 2 * (self._system.links @ (x + np.minimum(errors, 1)))[~kept].sum() * times.max()
+                spilled = 2 * ((x + np.minimum(errors, 1)) @ self._rates)[~kept].sum() * times.max()
                 best = Law(x.copy(), law.relative, law.absolute + spilled, "").normalised().better(best, goal)
                 if best.meets(Goal(max(goal.tol, 2 * SUMMED), relative=True)):
                     break
@@ -150,6 +149,17 @@ class Iteration:
             x /= x.max()
             if (np.abs(x - before) <= 0.01 * x + TINY).all():
                 return
+
+
+def _smoothed(system: System, flows: np.ndarray) -> np.ndarray:
+    """A first law, by a few symmetric sweeps from a guess at the flow through each state."""
+    operator, change = Preconditioned(system), np.empty(system.size)
+    for _ in range(6):
+        operator.apply(flows, change)
+        np.maximum(np.subtract(flows, change, out=change), UNIT * flows, out=flows)
+        flows /= flows.sum()
+    x = operator.solution(flows)
+    return x / x.sum()
 
 
 class _Ratio:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -10,13 +13,14 @@ from markovnet.solvers import frontal
 from markovnet.solvers.arithmetic import TINY, UNIT, compound
 from markovnet.solvers.law import Goal, Law, from_entrywise
 from markovnet.solvers.ordering import Plan, plan_within
-from markovnet.solvers.scout import visits
+from markovnet.solvers.structure import Rows, rows_of
 from markovnet.solvers.system import System, balance
 from markovnet.solvers.wide import to_double
 
 NAME = "gth"
 _WIDE_COST = 20  # of an operation on wide numbers, against one inside a matrix product
-_GOOD_ENOUGH = 1e-11  # a bound known in advance that is not worth improving unasked
+_REMEMBERED_RATES = 50_000
+_GOOD_ENOUGH = 1e-10  # a bound known in advance that is not worth improving unasked
 
 
 class Elimination:
@@ -45,13 +49,23 @@ class Elimination:
         return to_double(*self._substitute(inflow, 0.0))
 
 
-def factorised(rates: sparse.csr_array, operations: float, last: int = 0) -> Elimination | None:
-    """None if it would take more than `operations`, or more memory than there is."""
+class _Pattern(NamedTuple):
+    """All that the graph alone decides. The third arrays of `rows` and `columns` are positions among the rates."""
+
+    plan: Plan
+    rows: Rows
+    columns: Rows
+    fronts: np.ndarray
+    first: np.ndarray
+    neighbours: int
+
+
+def _analysed(rates: sparse.csr_array, operations: float, last: int) -> _Pattern | None:
     plan = plan_within(rates, operations, last)
     if plan is None:
         return None
-    report(f"eliminating {rates.shape[0]:,} states")
-    ordered = rates[plan.order][:, plan.order]
+    places = sparse.csr_array((np.arange(rates.nnz), rates.indices, rates.indptr), shape=rates.shape)
+    ordered = places[plan.order][:, plan.order]
     rows, columns = (
         (m.indptr.astype(np.int32), m.indices.astype(np.int32), m.data) for m in (ordered, ordered.tocsc())
     )
@@ -60,12 +74,35 @@ def factorised(rates: sparse.csr_array, operations: float, last: int = 0) -> Eli
     fronts = np.flatnonzero(np.concatenate([[True], ~continues, [True]]))
     widths = counts[fronts[:-1]] + 1
     first = np.repeat(np.cumsum(widths) - widths - fronts[:-1], np.diff(fronts)) + np.arange(1, size + 1)
+    return _Pattern(plan, rows, columns, fronts, first, int(widths.sum()))
+
+
+@functools.lru_cache(4)
+def _remembered(starts: bytes, columns: bytes, operations: float, last: int) -> _Pattern | None:
+    """A sweep over parameters solves one graph again and again."""
+    indptr, indices = np.frombuffer(starts, np.int32).copy(), np.frombuffer(columns, np.int32).copy()
+    graph = sparse.csr_array((np.ones(len(indices)), indices, indptr), shape=(len(indptr) - 1,) * 2)
+    return _analysed(graph, operations, last)
+
+
+def factorised(rates: sparse.csr_array, operations: float, last: int = 0) -> Elimination | None:
+    """None if it would take more than `operations`, or more memory than there is."""
+    if rates.nnz <= _REMEMBERED_RATES:
+        starts, columns_, _ = rows_of(rates)
+        pattern = _remembered(starts.tobytes(), columns_.tobytes(), operations, last)
+    else:
+        pattern = _analysed(rates, operations, last)
+    if pattern is None:
+        return None
+    report(f"eliminating {rates.shape[0]:,} states")
+    plan, fronts, size = pattern.plan, pattern.fronts, rates.shape[0]
+    rows, columns = ((*part[:2], rates.data[part[2]]) for part in (pattern.rows, pattern.columns))
     kernel = frontal.factorise.sized(3 * plan.operations + 100 * size)
     stop = np.zeros(1, bool)
     for wide in (False, True):
         if wide and plan.operations * _WIDE_COST > 10 * operations:
             break
-        factors = _room(plan, first, int(widths.sum()), wide)
+        factors = _room(plan, pattern.first, pattern.neighbours, wide)
 
         def work(factors: frontal.Factors = factors) -> bool:
             return kernel(rows, columns, fronts, plan.parents, factors, stop)
@@ -94,8 +131,8 @@ def _room(plan: Plan, first: np.ndarray, neighbours: int, wide: bool) -> frontal
     )
 
 
-def eliminate(rates: sparse.csr_array, goal: Goal, operations: float) -> Law | None:
-    last = int(visits(rates).argmax()) if rates.shape[0] > 3000 else 0
+def eliminate(rates: sparse.csr_array, goal: Goal, operations: float, last: int) -> Law | None:
+    """`last` is the state to end with, which should be a likely one."""
     elimination = factorised(rates, operations, last)
     if elimination is None:
         return None

@@ -13,6 +13,7 @@ import numpy as np
 
 from markovnet.jit import Kernel, helper
 from markovnet.solvers.arithmetic import two_sum
+from markovnet.solvers.structure import Rows
 from markovnet.solvers.wide import add, add_positive, balanced
 
 _PANEL = 32
@@ -35,9 +36,6 @@ class Factors(NamedTuple):
     into_e: np.ndarray
     out: np.ndarray
     out_e: np.ndarray
-
-
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @Kernel

@@ -12,14 +12,17 @@ from markovnet.errors import LimitError
 from markovnet.solvers import aggregation, elimination, methods
 from markovnet.solvers.arithmetic import SUMMED
 from markovnet.solvers.certified import Iteration
+from markovnet.solvers.drift import along_drift
 from markovnet.solvers.krylov import Allowance
 from markovnet.solvers.law import Goal, Law
 from markovnet.solvers.methods import Schedule
-from markovnet.solvers.structure import mean_width
+from markovnet.solvers.scout import Scout
 
 # Multiply-adds: about a second's worth is spent on elimination unasked, and about a minute's when all else fails.
 CHEAP_ELIMINATION, LAST_ELIMINATION = 3e9, 1e12
 _DEEP = 400  # across this many levels of states, sweeps carry information too slowly and multigrid goes first
+_SMALL = 3000  # states, up to which elimination needs no scout
+_LARGE, _WIDE = 50_000, 50  # states, and states per level, from which sweeps along a drift beat elimination
 
 _ITERATIONS = {
     "lu": (methods.LU,),
@@ -58,23 +61,31 @@ def _attempts(rates: sparse.csr_array, goal: Goal, may_split: bool, log: list[st
         return law
 
     allowance = Allowance(math.inf if goal.max_iter is None else goal.max_iter)
+    scout, size = Scout(rates), rates.shape[0]
+
+    def eliminated_within(operations: float) -> Law | None:
+        return noted(elimination.eliminate(rates, goal, operations, scout.likely if size > _SMALL else 0))
+
     if goal.method == elimination.NAME:
-        yield noted(elimination.eliminate(rates, goal, LAST_ELIMINATION))
+        yield eliminated_within(LAST_ELIMINATION)
         return
     if goal.method != "auto":
-        yield Iteration(rates).solve(goal, Schedule(_ITERATIONS[goal.method], allowance, log))
+        yield Iteration(rates, scout.visits).solve(goal, Schedule(_ITERATIONS[goal.method], allowance, log))
         return
 
-    deep = rates.shape[0] > _DEEP and rates.shape[0] > _DEEP * mean_width(rates)
-    # Iteration is slow to get the far tail of a deep chain right, while its fill is low.
-    eliminated = elimination.eliminate(rates, goal, CHEAP_ELIMINATION * (30 if deep and goal.relative else 1))
-    yield noted(eliminated)
-    if eliminated is not None and rates.shape[0] <= 100:
-        return  # nothing else does better on so small a chain
-    iteration = Iteration(rates)
+    deep = size > _DEEP and scout.depth > _DEEP
     first, second = [methods.QUICK_KRYLOV, methods.BASINS], list(methods.MULTIGRID)
+    if size > _LARGE and size > _WIDE * scout.depth and scout.drifts and not goal.relative:
+        yield along_drift(rates, scout, goal, allowance, log)
+        first = [methods.BASINS] if log else first
+    # Iteration is slow to get the far tail of a deep chain right, while its fill is low.
+    eliminated = eliminated_within(CHEAP_ELIMINATION * (30 if deep and goal.relative else 1))
+    yield eliminated
+    if eliminated is not None and size <= 100:
+        return  # nothing else does better on so small a chain
     if deep:
         first, second = second, first
+    iteration = Iteration(rates, scout.visits)
     yield iteration.solve(goal, Schedule(first, allowance, log))
     anchors = aggregation.anchors(rates, iteration.x) if may_split and allowance.left > 0 else None
     if anchors is not None:
@@ -83,7 +94,7 @@ def _attempts(rates: sparse.csr_array, goal: Goal, may_split: bool, log: list[st
         )
     yield iteration.solve(goal, Schedule(second, allowance, log))
     if eliminated is None and allowance.left > 0:
-        yield noted(elimination.eliminate(rates, goal, LAST_ELIMINATION))
+        yield eliminated_within(LAST_ELIMINATION)
     yield iteration.solve(goal, Schedule([methods.KRYLOV, methods.GAUSS_SEIDEL], allowance, log))
 
 

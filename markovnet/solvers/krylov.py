@@ -11,7 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from markovnet.jit import Kernel, unordered
 from markovnet.runtime import report
+from markovnet.threads import spans, together
 
 
 @dataclass
@@ -51,43 +53,81 @@ class Watch:
 
 def bicgstab(apply: Callable[[np.ndarray, np.ndarray], None], b: np.ndarray, watch: Watch) -> np.ndarray:
     """The y with the smallest residual met for `apply(y) = b`. `b` is overwritten."""
-    r, y, best = b, np.zeros(len(b)), np.zeros(len(b))
+    shares = spans(len(b))
+
+    def run(kernel: Kernel, scalars: tuple[float, ...], *vectors: np.ndarray) -> np.ndarray:
+        loop = kernel.sized(8 * len(b))
+        return np.sum(together(lambda s: loop(*scalars, *(v[s[0] : s[1]] for v in vectors)), shares), axis=0)
+
+    r, y, spare = b, np.zeros(len(b)), np.empty(len(b))
     p, v, t = r.copy(), np.empty(len(b)), np.empty(len(b))
     # A residual with few entries is a poor shadow: the iteration soon becomes orthogonal to it.
-    shadow = r / _norm(r) + np.random.default_rng(0).standard_normal(len(b)) / math.sqrt(len(b))
-    rho, least = _dot(shadow, r), math.inf
-    while True:
-        size = _norm(r)
-        if size < least:
-            least, best[:] = size, y
-        if not watch.goes_on(size):
-            return best
+    size = np.sqrt(run(_dots, (), r, r)[0])
+    shadow = np.random.default_rng(0).random(len(b))
+    run(_combine, (math.sqrt(12 / len(b)), 1 / size), np.subtract(shadow, 0.5, out=shadow), r)
+    rho, least, best = run(_dots, (), shadow, r)[0], size, y
+    while watch.goes_on(size):
         apply(p, v)
-        alpha = rho / _dot(shadow, v)
+        alpha = rho / run(_dots, (), shadow, v)[0]
         if not math.isfinite(alpha):
-            return best
-        _add(y, alpha, p)
-        _add(r, -alpha, v)
+            break
+        run(_combine, (1.0, -alpha), r, v)
         apply(r, t)
-        omega = _dot(t, r) / _dot(t, t)
-        if not math.isfinite(omega) or omega == 0:
-            return y if _norm(r) < least else best
-        _add(y, omega, r)
-        _add(r, -omega, t)
-        rho, previous = _dot(shadow, r), rho
-        _add(p, -omega, v)
-        p *= rho / previous * alpha / omega
-        p += r
+        omega = np.divide(*run(_dots, (), t, r))
+        stuck = not math.isfinite(omega) or omega == 0
+        previous = y
+        if y is best:  # the next iterate must not overwrite it
+            y, spare = spare, y
+        squares, next_rho = run(_advance, (alpha, 0.0 if stuck else omega), y, previous, p, r, t, shadow)
+        size = np.sqrt(squares)
+        if size < least:
+            least, best = size, y
+        if stuck:
+            watch.goes_on(size)
+            break
+        run(_turn, (next_rho / rho * alpha / omega, omega), p, r, v)
+        rho = next_rho
+    return best
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.float64:
-    return np.einsum("i,i", a, b)  # BLAS would wake its threads for work that memory bounds
+@unordered
+def _dots(a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+    across, own = 0.0, 0.0
+    for i in range(len(a)):
+        across += a[i] * b[i]
+        own += a[i] * a[i]
+    return across, own
 
 
-def _norm(a: np.ndarray) -> np.float64:
-    return np.sqrt(_dot(a, a))
+@unordered
+def _combine(keep: float, add: float, a: np.ndarray, b: np.ndarray) -> float:
+    for i in range(len(a)):
+        a[i] = keep * a[i] + add * b[i]
+    return 0.0
 
 
-def _add(total: np.ndarray, factor: float, v: np.ndarray) -> None:
-    for first in range(0, len(v), 16_384):  # pieces that stay in cache
-        total[first : first + 16_384] += factor * v[first : first + 16_384]
+@unordered
+def _advance(
+    alpha: float,
+    omega: float,
+    y: np.ndarray,
+    previous: np.ndarray,
+    p: np.ndarray,
+    r: np.ndarray,
+    t: np.ndarray,
+    shadow: np.ndarray,
+) -> tuple[float, float]:
+    squares, rho = 0.0, 0.0
+    for i in range(len(y)):
+        y[i] = previous[i] + alpha * p[i] + omega * r[i]
+        r[i] -= omega * t[i]
+        squares += r[i] * r[i]
+        rho += shadow[i] * r[i]
+    return squares, rho
+
+
+@unordered
+def _turn(beta: float, omega: float, p: np.ndarray, r: np.ndarray, v: np.ndarray) -> float:
+    for i in range(len(p)):
+        p[i] = r[i] + beta * (p[i] - omega * v[i])
+    return 0.0

@@ -18,8 +18,9 @@ from markovnet.runtime import free_memory, interruptible, report
 from markovnet.solvers.basins import Hierarchy
 from markovnet.solvers.krylov import Allowance, Watch, bicgstab
 from markovnet.solvers.ordering import plan_within
-from markovnet.solvers.sweeps import Preconditioned, sweep
+from markovnet.solvers.sweeps import sweep
 from markovnet.solvers.system import System
+from markovnet.solvers.triangles import Preconditioned
 
 Method = Callable[[np.ndarray, Watch], np.ndarray]
 LU_OPERATIONS = 1e11
@@ -64,7 +65,7 @@ def _without(b: np.ndarray, anchor: int | None) -> np.ndarray:
 def _lu(system: System, anchor: int | None, operations: float = LU_OPERATIONS) -> Method | None:
     from scipy.sparse.linalg import splu
 
-    plan = plan_within(system.links, operations)
+    plan = plan_within(system.rates, operations)
     if plan is None:
         return None
     report(f"factorising {system.size:,} states")

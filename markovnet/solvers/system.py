@@ -2,70 +2,92 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from markovnet.jit import Kernel
+from markovnet.jit import Kernel, inner
 from markovnet.solvers.arithmetic import UNIT, two_product, two_sum
-from markovnet.solvers.structure import restricted
+from markovnet.solvers.structure import Rows, in_degrees, restricted, rows_of
+from markovnet.threads import Span, spans, together
 
-Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
+T = TypeVar("T")
+Vectors = tuple[np.ndarray, ...]
 
 
 class System:
-    """`links` is non-negative with an empty diagonal. The true diagonal is `diagonal + lost`.
+    """`rates` is non-negative with an empty diagonal. The true diagonal is `diagonal + lost`.
 
-    `terms` is the most entries that any row of `links`, or any sum behind the diagonal, has.
-    A row holds the rates into a state if `inflows`, else those out of it.
-    The diagonal is the total rate out, plus `shift`.
+    An equation links a state to those that lead into it if `inflows`, else to those it leads to.
+    `terms` is the most links that any equation, or any sum behind the diagonal, has.
+    The diagonal is the total rate out, plus `shift`. `origin` is what `relative_to` made the system from.
     """
 
     def __init__(
         self,
-        links: sparse.csr_array,
+        rates: sparse.csr_array,
         diagonal: np.ndarray,
         lost: np.ndarray,
         terms: int,
         inflows: bool,
         shift: float = 0.0,
+        origin: tuple[System, np.ndarray] | None = None,
     ) -> None:
-        self.inflows, self.shift = inflows, shift
-        self.origin: tuple[System, np.ndarray] | None = None  # what `relative_to` made it from
-        links.sort_indices()
-        self.links, self.diagonal, self.lost, self.terms = links, diagonal, lost, terms
-        self.rows = rows_of(links)
+        self.inflows, self.shift, self.origin = inflows, shift, origin
+        rates.sort_indices()
+        self.rates, self.diagonal, self.lost, self.terms = rates, diagonal, lost, terms
+        self.rows = rows_of(rates)
         self.size = len(diagonal)
-        self.steps = float(links.nnz + self.size)
+        self.steps = float(rates.nnz + self.size)
+        self._shared: dict[Callable[[System], Any], Any] = {}
 
     @cached_property
-    def splits(self) -> np.ndarray:
-        """Where each row passes the diagonal."""
-        return _splits.sized(self.steps)(self.rows)
+    def links(self) -> sparse.csr_array:
+        """One row for each equation. The usual path of a large solve never makes this copy."""
+        return self.rates.T.tocsr() if self.inflows else self.rates
+
+    def shared(self, make: Callable[[System], T]) -> T:
+        """Something that depends on the rates alone, made once for all systems that have them."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return self._shared[make]
 
     def residual(self, b: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """b - (diagonal - links) v, and a bound on the rounding error of each entry."""
         second_order = 4 * ((self.terms + 3) * UNIT) ** 2  # Ogita, Rump and Oishi's Dot2, and the diagonal's own sum
-        underflow = (self.terms + 3) * 1e-300
-        return _residual.sized(10 * self.steps)(self.rows, self.diagonal, self.lost, b, v, second_order, underflow)
+        slack, kernel = (second_order, (self.terms + 3) * 1e-300), _residual.sized(10 * self.steps)
+        given, sums = (self.diagonal, self.lost, b, v), (np.empty(self.size), np.empty(self.size), np.empty(self.size))
+        together(lambda span: kernel(self.rows, self.inflows, given, sums, slack, span), spans(self.size))
+        return sums[0], sums[1]
+
+    def _alike(self, diagonal: np.ndarray, lost: np.ndarray, terms: int, inflows: bool, shift: float) -> System:
+        other = System(self.rates, diagonal, lost, terms, inflows, shift)
+        other._shared = self._shared
+        return other
+
+    def transposed(self) -> System:
+        """From the balance equations, those whose solutions are mean times and rewards."""
+        return self._alike(self.diagonal, self.lost, self.terms, not self.inflows, self.shift)
 
     def shifted(self, shift: float) -> System:
         diagonal, error = two_sum(self.diagonal, shift)
-        return System(self.links, diagonal, self.lost + error, self.terms + 1, self.inflows, shift)
+        return self._alike(diagonal, self.lost + error, self.terms + 1, self.inflows, shift)
 
     def on(self, kept: np.ndarray) -> System:
         """The equations of some states, with the others held at zero."""
-        return System(restricted(self.links, kept), self.diagonal[kept], self.lost[kept], self.terms, self.inflows)
+        if kept.all():
+            return self
+        return System(restricted(self.rates, kept), self.diagonal[kept], self.lost[kept], self.terms, self.inflows)
 
     def relative_to(self, x: np.ndarray) -> System:
-        """The system for v / x, each equation divided by its diagonal term. It is rounded, so proves nothing."""
-        links = self.links
-        data = links.data * x[links.indices] / np.repeat(x * self.diagonal, np.diff(links.indptr))
-        scaled = sparse.csr_array((data, links.indices, links.indptr), shape=links.shape)
-        relative = System(scaled, np.ones(self.size), np.zeros(self.size), self.terms, self.inflows)
-        relative.origin = (self, x)
-        return relative
+        """The balance equations for v / x, each divided by its diagonal term. They are rounded, so prove nothing."""
+        rates = self.rates
+        data = rates.data * np.repeat(x, np.diff(rates.indptr)) / (x * self.diagonal)[rates.indices]
+        scaled = sparse.csr_array((data, rates.indices, rates.indptr), shape=rates.shape)
+        return System(scaled, np.ones(self.size), np.zeros(self.size), self.terms, True, origin=(self, x))
 
     def matrix(self) -> sparse.csr_array:
         return (sparse.diags_array(self.diagonal) - self.links).tocsr()
@@ -76,25 +98,10 @@ def total_rates(rates: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return _row_sums.sized(3.0 * rates.nnz)(rows_of(rates))
 
 
-def most_terms(rates: sparse.csr_array) -> int:
-    return int(np.diff(rates.indptr).max())
-
-
-def hitting(rates: sparse.csr_array) -> System:
-    """-Q v = b, whose solutions are mean times and rewards."""
-    return System(rates, *total_rates(rates), most_terms(rates), inflows=False)
-
-
 def balance(rates: sparse.csr_array) -> System:
     """-v Q = b, whose solutions are probabilities."""
-    inflows = rates.T.tocsr()
-    return System(inflows, *total_rates(rates), max(most_terms(rates), most_terms(inflows)), inflows=True)
-
-
-def rows_of(matrix: sparse.csr_array) -> Rows:
-    # Unsigned indices spare compiled loops the test for counting from the end.
-    starts, columns = (a.astype(np.int32, copy=False).view(np.uint32) for a in (matrix.indptr, matrix.indices))
-    return starts, columns, matrix.data
+    terms = max(np.diff(rates.indptr).max(), in_degrees(rates).max())
+    return System(rates, *total_rates(rates), int(terms), inflows=True)
 
 
 @Kernel
@@ -111,31 +118,29 @@ def _row_sums(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 
 @Kernel
-def _splits(rows: Rows) -> np.ndarray:
-    starts, columns, _ = rows
-    splits = starts[:-1].copy()
-    for i in range(len(splits)):
-        for entry in range(starts[i], starts[i + 1]):
-            splits[i] += columns[entry] < i
-    return splits
+def _residual(rows: Rows, inflows: bool, given: Vectors, sums: Vectors, slack: tuple[float, float], span: Span) -> None:
+    """The equations of one span. Each sum is kept as a rounded total, the size of its terms, and what was lost."""
+    (starts, columns, data), (diagonal, lost, b, v), (totals, sizes, errors), (low, high) = rows, given, sums, span
+    for i in range(low, high):
+        totals[i], sizes[i], errors[i] = b[i], abs(b[i]), -lost[i] * v[i]
+        _add_product(sums, i, -diagonal[i], v[i])
+    for i in range(len(v)) if inflows else range(low, high):
+        if not inflows:
+            for entry in range(starts[i], starts[i + 1]):
+                _add_product(sums, np.uint32(i), data[entry], v[columns[entry]])
+        elif starts[i] < starts[i + 1] and columns[starts[i]] < high and columns[starts[i + 1] - 1] >= low:
+            for entry in range(starts[i], starts[i + 1]):
+                if low <= columns[entry] < high:
+                    _add_product(sums, columns[entry], data[entry], v[i])
+    for i in range(low, high):
+        totals[i] += errors[i]
+        sizes[i] = 2 * UNIT * abs(totals[i]) + slack[0] * sizes[i] + slack[1]
 
 
-@Kernel
-def _residual(
-    rows: Rows, diagonal: np.ndarray, lost: np.ndarray, b: np.ndarray, v: np.ndarray, scale: float, underflow: float
-) -> tuple[np.ndarray, np.ndarray]:
-    starts, columns, data = rows
-    residual, doubt = np.empty(len(v)), np.empty(len(v))
-    for i in range(len(v)):
-        term, errors = two_product(-diagonal[i], v[i])
-        total, error = two_sum(b[i], term)
-        errors += error - lost[i] * v[i]
-        size = abs(b[i]) + abs(term)
-        for entry in range(starts[i], starts[i + 1]):
-            term, product_error = two_product(data[entry], v[columns[entry]])
-            total, error = two_sum(total, term)
-            errors += error + product_error
-            size += abs(term)
-        residual[i] = total + errors
-        doubt[i] = 2 * UNIT * abs(residual[i]) + scale * size + underflow
-    return residual, doubt
+@inner
+def _add_product(sums: Vectors, i: Any, a: float, b: float) -> None:
+    totals, sizes, errors = sums
+    term, product_error = two_product(a, b)
+    totals[i], error = two_sum(totals[i], term)
+    sizes[i] += abs(term)
+    errors[i] += error + product_error

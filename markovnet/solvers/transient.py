@@ -11,11 +11,12 @@ from markovnet.solvers import poisson, rational, squaring, uniformisation
 from markovnet.solvers.arithmetic import SUMMED, TINY
 from markovnet.solvers.evolution import Evolution, joined
 from markovnet.solvers.law import Goal, Law
-from markovnet.solvers.uniformisation import Stepper, uniformise
+from markovnet.solvers.stepping import Uniformised
+from markovnet.solvers.uniformisation import Effort, uniformise
 
 METHODS = ("auto", uniformisation.NAME, squaring.NAME, "krylov")
-_AFFORDABLE_SECONDS, _AFFORDABLE_STEPS = 15.0, 5000
-_HOPEFUL_SECONDS, _HOPEFUL_STEPS = 1.5, 1500  # spent on a long horizon in the hope that the chain settles
+_AFFORDABLE = Effort(15.0, 5000)
+_HOPEFUL = Effort(1.5, 1500)  # spent on a long horizon in the hope that the chain settles
 
 
 def evolve(problem: Evolution, goal: Goal) -> Law:
@@ -31,7 +32,7 @@ def evolve(problem: Evolution, goal: Goal) -> Law:
             raise LimitError(f"squaring takes at most {squaring.MAX_STATES:,} states, not {size:,}; use method='auto'")
         return _square(problem, goal)
 
-    step = Stepper(problem.rates)
+    step = Uniformised(problem.rates)
     steps = poisson.window(min(step.rate * float(problem.times[-1]), 1e300), TINY if goal.relative else 1e-12)[1]
     provable = goal.tol / (2 * step.rounding)
     if goal.method == uniformisation.NAME:
@@ -46,13 +47,12 @@ def evolve(problem: Evolution, goal: Goal) -> Law:
 
     seconds = steps * step.cost
     squaring_seconds = squaring.cost(problem.rates, float(problem.times[-1])) if size <= squaring.MAX_STATES else np.inf
-    affordable = seconds <= _AFFORDABLE_SECONDS or steps <= _AFFORDABLE_STEPS
+    affordable = seconds <= _AFFORDABLE.seconds or steps <= _AFFORDABLE.steps
     if steps <= max(provable, 1000) and affordable and seconds <= max(squaring_seconds, 0.05):
         return uniformise(problem, goal, step)
     if squaring_seconds <= (1e3 if goal.relative else 5.0):
         return _square(problem, goal)
-    most = min(provable, max(_AFFORDABLE_SECONDS / step.cost, _AFFORDABLE_STEPS))
-    early = uniformise(problem, goal, step, most, hope=max(_HOPEFUL_SECONDS / step.cost, _HOPEFUL_STEPS))
+    early = uniformise(problem, goal, step, provable, (_HOPEFUL, _AFFORDABLE))
     late = problem.at(problem.times[len(early.values) :])
     if not len(late.times):
         return early

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import io
 import re
+import sys
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import lark
 
+from markovnet import cache
 from markovnet.errors import InputError
 
 MAX_BYTES, MAX_NESTING = 5_000_000, 100
@@ -138,4 +141,13 @@ def _expected(terminals: Any) -> str:
 
 @functools.cache
 def _parser() -> lark.Lark:
-    return lark.Lark(_GRAMMAR, parser="lalr", start=["model", "properties"], propagate_positions=True)
+    key = cache.key_of(cache.version_of(__file__), lark.__version__, sys.version)
+    if stored := cache.fetch(key):
+        return lark.Lark.load(io.BytesIO(stored))
+    parser, file = (
+        lark.Lark(_GRAMMAR, parser="lalr", start=["model", "properties"], propagate_positions=True),
+        io.BytesIO(),
+    )
+    parser.save(file)
+    cache.store(key, file.getvalue())
+    return parser

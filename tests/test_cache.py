@@ -1,0 +1,55 @@
+import os
+
+import pytest
+
+import markovnet as mn
+from markovnet import cache
+from markovnet.build import native, objects
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("MARKOVNET_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_what_is_stored_comes_back_unless_it_is_damaged(folder):
+    cache.store("key", b"content")
+    assert cache.fetch("key") == b"content"
+    (file,) = folder.iterdir()
+    file.write_bytes(file.read_bytes()[:-1])
+    assert cache.fetch("key") is None
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs file modes")
+def test_a_folder_that_others_can_write_to_is_not_used(folder):
+    cache.store("key", b"content")
+    folder.chmod(0o777)
+    assert cache.fetch("key") is None
+
+
+def test_a_folder_that_cannot_be_made_costs_nothing(folder):
+    folder.write_text("a file")
+    cache.store("key", b"content")
+    assert cache.fetch("key") is None
+
+
+def test_only_old_entries_are_dropped(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_KEPT", 2)
+    for age, key in enumerate("abc"):
+        cache.store(key, b"")
+        os.utime(folder / f"{key}.cached", (age, age))
+        (folder / "notes.txt").touch()
+    assert sorted(file.name for file in folder.iterdir()) == ["b.cached", "c.cached", "notes.txt"]
+
+
+def test_stored_machine_code_serves_other_numbers(folder, monkeypatch):
+    m = mn.Model()
+    n = m.int("n", 0, m.param("size", 5))
+    m.rule("step", when=n < m["size"], rate=mn.exp(n / 7), then={n: n + 1})
+    monkeypatch.setattr(objects, "_WORTH_STORING", 0)
+    m.build(compiled=True)
+    objects._loaded.clear()
+    monkeypatch.delattr(native, "_Function")
+    stored, plain = (m.build(size=9, compiled=compiled).generator.toarray() for compiled in (True, False))
+    assert stored == pytest.approx(plain)
