@@ -8,21 +8,27 @@ from __future__ import annotations
 import functools
 import sys
 import time
+from typing import Any
 
 from harness import finish, measured
 
 GRIDS = {"three queues of 100": (3, 100, 1.0, 2.0), "1,000 x 1,000 walk": (2, 1000, 0.99, 1.0)}
 
 
-def by_markovnet(count: int, places: int, up: float, down: float) -> tuple[float, str]:
+def grid_model(count: int, places: int, up: float, down: float) -> tuple[Any, Any]:
     import markovnet as mn
 
     m = mn.Model()
-    jobs = m.ints("jobs", count, 0, places - 1)
+    jobs, rising = m.ints("jobs", count, 0, places - 1), m.param("up", up)
     for n in jobs:
-        m.rule("up", when=n < places - 1, rate=up, then={n: n + 1})
+        m.rule("up", when=n < places - 1, rate=rising, then={n: n + 1})
         m.rule("down", when=n > 0, rate=down, then={n: n - 1})
-    steady = m.build().stationary()
+    return m, jobs
+
+
+def by_markovnet(count: int, places: int, up: float, down: float) -> tuple[float, str]:
+    model, jobs = grid_model(count, places, up, down)
+    steady = model.build().stationary()
     return steady.prob(sum(jobs) == 0), f"{steady.method}, bound {steady.error_bound:.0e}"
 
 
