@@ -33,7 +33,7 @@ def by_storm(instance: Instance, setting: str) -> None:
     import stormpy
     from stormpy import environments
 
-    environment = environments.default() if setting == "sound" else environments.Environment()
+    environment = None if setting == "sound" else environments.Environment()  # the default is the sound one
     if setting == "gauss-seidel":
         environment.solver().set_linear_equation_solver_type(environments.EquationSolverType.NATIVE)
         environment.solver().native().method = environments.NativeLinearEquationSolverMethod.GAUSS_SEIDEL

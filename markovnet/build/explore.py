@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,10 +18,8 @@ from markovnet.build.successors import BATCH, Batch
 from markovnet.build.tape import Shape, Tape
 
 # Costs in microseconds. Plain exploration goes on until it has cost as much as switching would.
-_PER_STEP, _PER_RULE, _PER_TRANSITION = 4, 40, 0.5
-_STATES_PER_PASS = 1000  # this many states cost as much again as an empty pass over the rules
-_WIDE = 400  # with a frontier of this many states, solving the model will need compiled code anyway
 _LOADING_NUMBA, _COMPILING, _COMPILING_PER_STEP = 500_000, 15_000, 300
+_WIDE, _MANY = 400, 10_000  # states in the frontier and in all, from which the solve needs compiled code anyway
 
 
 class Explored(NamedTuple):
@@ -67,11 +66,9 @@ def _explore_plainly(
     found, edges = [starts], []
     frontier, done, truncated = starts, 0, False
     while len(frontier):
-        per_pass = _PER_STEP * len(tape.shape.steps) + _PER_RULE * tape.outcomes
-        account.spent += per_pass * (1 + min(len(frontier), BATCH) / _STATES_PER_PASS)
-        if account.spent > patience or (len(frontier) > _WIDE and patience < np.inf):
+        if account.spent > patience or ((len(frontier) > _WIDE or len(index) > _MANY) and patience < np.inf):
             return None
-        batch, frontier = frontier[:BATCH], frontier[BATCH:]
+        batch, frontier, began = frontier[:BATCH], frontier[BATCH:], time.thread_time()
         firings = [firing[2:] for firing in Batch(program, layout, batch).firings(program.rules)]
         if firings:
             sources, rates, targets, blocked = map(np.concatenate, zip(*firings, strict=True))
@@ -84,7 +81,7 @@ def _explore_plainly(
             found.append(targets[order[first[distinct >= known]]])
             frontier = np.concatenate([frontier, found[-1]])
             edges.append((sources[order] + done, positions, rates[order]))
-            account.spent += _PER_TRANSITION * len(order)
+        account.spent += 1e6 * (time.thread_time() - began)
         done += len(batch)
     return Explored(np.concatenate(found), rates_from(edges, done), truncated)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import time
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from markovnet.runtime import interruptible
 
 _ADDRESS = ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, _ADDRESS, ctypes.c_int64, *[_ADDRESS] * 5)
-_IN_MEMORY, _WORTH_STORING = 64, 0.02  # shapes, and seconds of compiling
+_IN_MEMORY = 64  # shapes
 _OPTIMISED_STEPS = 3000  # optimising more than this takes longer than it saves
 _SOURCES = tuple(str(Path(__file__).with_name(f"{name}.py")) for name in ("emit", "native", "objects", "tape"))
 
@@ -64,14 +63,13 @@ def _load(shape: Shape) -> Native:
     stamp = cache.key_of(llvm.llvm_version_info, llvm.get_process_triple(), cpu, features).encode()
     stored = cache.fetch(_key(shape)) or b""
     if not stored.startswith(stamp):
-        began, module = time.perf_counter(), llvm.parse_assembly(str(module_for(shape)))
+        module = llvm.parse_assembly(str(module_for(shape)))
         module.verify()
         if level:
             passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=level))
             passes.getModulePassManager().run(module, passes)
         stored = stamp + machine.emit_object(module)
-        if time.perf_counter() - began > _WORTH_STORING:
-            cache.store(_key(shape), stored)
+        cache.store(_key(shape), stored)
     empty = llvm.parse_assembly("")
     empty.triple = llvm.get_process_triple()
     engine = llvm.create_mcjit_compiler(empty, machine)
