@@ -47,7 +47,6 @@ def test_stored_machine_code_serves_other_numbers(folder, monkeypatch):
     m = mn.Model()
     n = m.int("n", 0, m.param("size", 5))
     m.rule("step", when=n < m["size"], rate=mn.exp(n / 7), then={n: n + 1})
-    monkeypatch.setattr(objects, "_WORTH_STORING", 0)
     m.build(compiled=True)
     objects._loaded.clear()
     monkeypatch.delattr(native, "_Function")

@@ -34,17 +34,20 @@ _ROUNDS = 60
 class Iteration:
     """Keeps its iterate and its m between calls, so that one method can take over from another.
 
-    `visits` is a guess at the flow through each state.
+    `visits` is a rough count of the flow through each state. `guess` is the law of a similar chain.
     """
 
-    def __init__(self, rates: sparse.csr_array, visits: np.ndarray) -> None:
+    def __init__(self, rates: sparse.csr_array, visits: np.ndarray, guess: np.ndarray | None = None) -> None:
         self._rates, self._system = rates, balance(rates)
         self._zero = np.zeros(rates.shape[0])
         self._times: np.ndarray | None = None
         self._law: Law | None = None
         self._suited: Attempt | None = None  # the first method that did well on the balance equations
         self._anchor = int(visits.argmax())
-        self.x = _smoothed(self._system, visits + 1e-6 / rates.shape[0])
+        if guess is not None and guess[self._anchor] > 0.01 * guess.max():
+            self.x = guess
+        else:
+            self.x = _smoothed(self._system, visits + 1e-6 / rates.shape[0])
 
     def solve(self, goal: Goal, schedule: Schedule) -> Law:
         law = self._in_sum(Goal(max(goal.tol, 1e-12)) if goal.relative else goal, schedule)
@@ -58,40 +61,45 @@ class Iteration:
             self._anchor = int(flows.argmax())
 
     def _in_sum(self, goal: Goal, schedule: Schedule) -> Law:
-        system = self._system
-        best = self._law or Law(self.x, 0.0, 2.0, "")
         tol = max(goal.tol, 2 * SUMMED)
         for _ in range(_ROUNDS):
-            if best.error <= tol or schedule.exhausted:
+            if self._error <= tol or schedule.exhausted:
                 break
-            self._likeliest()
-            weights = 1 / (self.x * system.diagonal).sum() if self._times is None else 2 * self._times
-            wanted = _ROUGH if self._times is None else tol
-            residual, doubt = system.residual(self._zero, self.x)
-            before = (np.abs(residual) * weights).sum()
-            change = schedule.solve(system, self._anchor, residual, 0.1 * wanted / max(before, TINY))
-            left, more_doubt = system.residual(residual, change)
-            left = np.abs(left) + doubt + more_doubt
-            x = self.x + change
-            with np.errstate(all="ignore"):
-                total = x.sum()  # a pinned solve can overshoot to a negative multiple of the law
-                after = (left * weights).sum() / abs(total)
-            if after <= max(before, wanted):
-                self._suited = self._suited or (schedule.present if schedule.reached else None)
-                x = np.maximum(x / total, 0)
-                self.x = x / x.sum()
-                if self._times is None and after <= 10 * _ROUGH:
-                    self._likeliest()
-                    self._times = self._hitting_times(schedule)
-                    schedule.prefer(None if self._times is None else self._suited)
-                    continue
-                if self._times is not None:
-                    error = float((left * self._times).sum() / abs(total)) * (1 + 2 * SUMMED)
-                    best = Law(x, 2 * UNIT, error, "").normalised().better(best, goal)
-            if best.error > tol and (not after <= before / 2 or not (schedule.reached or after <= 1e-4 * before)):
+            before, after = self._correct(tol, schedule)
+            if self._times is None and after <= min(max(before, _ROUGH), 10 * _ROUGH):
+                self._likeliest()
+                self._times = self._hitting_times(schedule)
+                schedule.prefer(None if self._times is None else self._suited)
+            elif self._error > tol and (not after <= before / 2 or not (schedule.reached or after <= 1e-4 * before)):
                 schedule.switch()
-        self._law = best if self._times is not None else Law(self.x, 0.0, 2.0, "")
-        return self._law
+        return self._law or Law(self.x, 0.0, 2.0, "")
+
+    @property
+    def _error(self) -> float:
+        return 2.0 if self._law is None else self._law.error
+
+    def _correct(self, tol: float, schedule: Schedule) -> tuple[float, float]:
+        """Improve x and, once there are hitting times, the proven law. Returns the imbalance before and after."""
+        system, times = self._system, self._times
+        self._likeliest()
+        weights, unit = (1 / (self.x * system.diagonal).sum(), 1) if times is None else (times, 2)
+        wanted = _ROUGH if times is None else tol
+        residual, doubt = system.residual(self._zero, self.x)
+        before = unit * (np.abs(residual) * weights).sum()
+        change = schedule.solve(system, self._anchor, residual, 0.1 * wanted / max(before, TINY))
+        left, more_doubt = system.residual(residual, change)
+        left, x = np.abs(left) + doubt + more_doubt, self.x + change
+        with np.errstate(all="ignore"):
+            total = x.sum()  # a pinned solve can overshoot to a negative multiple of the law
+            error = float((left * weights).sum() / abs(total))
+        if unit * error <= max(before, wanted):
+            self._suited = self._suited or (schedule.present if schedule.reached else None)
+            x = np.maximum(x / total, 0)
+            self.x = x / x.sum()
+            if times is not None:
+                law = Law(x, 2 * UNIT, error * (1 + 2 * SUMMED), "").normalised()
+                self._law = law.better(self._law, Goal(tol))
+        return before, unit * error
 
     def _hitting_times(self, schedule: Schedule) -> np.ndarray | None:
         """Upper bounds on the mean times to reach the anchor."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import heapq
 
 import numpy as np
@@ -60,7 +61,7 @@ class Region:
             return _steps.compiled(self._rows, self._stay, laws, 0, count, shares[0])
         for k in range(count):
             if self._compiled:
-                together(lambda span, k=k: _steps.compiled(self._rows, self._stay, laws, k, k + 1, span), shares)  # type: ignore[misc]
+                together(functools.partial(_steps.compiled, self._rows, self._stay, laws, k, k + 1), shares)
             else:
                 laws[(k + 1) % len(laws)] = self.plain_step(laws[k % len(laws)])
 

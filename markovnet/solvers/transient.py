@@ -15,7 +15,7 @@ from markovnet.solvers.stepping import Uniformised
 from markovnet.solvers.uniformisation import Effort, uniformise
 
 METHODS = ("auto", uniformisation.NAME, squaring.NAME, "krylov")
-_AFFORDABLE = Effort(15.0, 5000)
+_AFFORDABLE = Effort(15.0, 30_000)  # rational Krylov's linear solves cost about as many products
 _HOPEFUL = Effort(1.5, 1500)  # spent on a long horizon in the hope that the chain settles
 
 

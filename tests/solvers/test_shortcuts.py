@@ -5,16 +5,13 @@ import pytest
 from scipy import linalg, stats
 
 import markovnet as mn
+import support
 from markovnet.solvers import walk
 
 
-def queues(count, places, up=1.0, down=2.0):
-    m = mn.Model()
-    jobs, rising = m.ints("jobs", count, 0, places - 1), m.param("up", up)
-    for n in jobs:
-        m.rule("up", when=n < places - 1, rate=rising, then={n: n + 1})
-        m.rule("down", when=n > 0, rate=down, then={n: n - 1})
-    return m, jobs
+def queues(*arguments, **rates):
+    m = support.queues(*arguments, **rates)
+    return m, m["jobs"]
 
 
 def product(chain, jobs, law):
