@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 
@@ -62,6 +63,16 @@ class ToleranceError(MarkovnetError):
         super().__init__(message)
         self.best = best
         self.partial = partial
+
+
+@contextlib.contextmanager
+def naming(subject: str) -> Iterator[None]:
+    """Put `subject` in front of the message of any error raised inside."""
+    try:
+        yield
+    except MarkovnetError as error:
+        error.args = (f"{subject}: {error}",)
+        raise
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -7,12 +7,14 @@ starting a clock never branches.
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from markovnet.build.copies import Change, Pool, most_copies, paced
 from markovnet.build.program import Program
 from markovnet.distributions import PhaseType
 from markovnet.rules.clock import Clock
@@ -43,6 +45,7 @@ class _Phases:
         self.clock, self.running = clock, any_of(rule.guard for rule in rules)
         self._moves, self._exits = _from_one_phase(form(clock.law))
         self.start = 0
+        self._kept = self.running if not clock.resumes else None if clock.copies is None else clock.copies > 0
         if clock.age and not (len(self._exits) == 1 and isinstance(clock.first, PhaseType)):
             moves, exits = _from_one_phase(form(clock.first))
             self.start = len(self._exits)
@@ -51,9 +54,11 @@ class _Phases:
         self.count = len(self._exits)
         declared = Declaration(f"phase of {clock.name}", lift(0), lift(self.count - 1), lift(self.start), hidden=True)
         self.variable = Expr("variable", (), NUMBER, declared)
+        self.hidden = {self.variable: (self.count - 1, self.start)} if self.count > 1 else {}
 
-    def expiry_rate(self) -> Expr:
-        return lookup(self.variable, self._exits) if self.count > 1 else lift(float(self._exits[0]))
+    def expiries(self) -> list[tuple[Expr, int]]:
+        rate = lookup(self.variable, self._exits) if self.count > 1 else lift(float(self._exits[0]))
+        return [(paced(self.clock, rate), 0)]
 
     def steps(self) -> Iterator[Rule]:
         """Rule k makes the k-th move out of whichever phase the clock is in."""
@@ -62,20 +67,14 @@ class _Phases:
             entries = np.minimum(starts + k, self._moves.nnz - 1)
             rate = lookup(self.variable, self._moves.data[entries] * (k < degrees))
             outcome = Outcome(lift(1), {self.variable: lookup(self.variable, self._moves.indices[entries])})
-            yield Rule(self.clock.name, self.running, rate, (outcome,), fires=False)
+            yield Rule(self.clock.name, self.running, paced(self.clock, rate), (outcome,), self.clock, fires=False)
 
-    def after(self, rule: Rule, outcome: Outcome) -> Expr | None:
-        """The phase after an outcome, if that can change it."""
-        if self.clock is rule.clock or self.clock in rule.resets:
-            return lift(0)
-        still_running = substitute(self.running, outcome.updates)
-        if self.clock.resumes or still_running is self.running:
-            return None
-        return (
-            where(still_running | ~self.running, self.variable, 0)
-            if self.start
-            else where(still_running, self.variable, 0)
-        )
+    def after(self, rule: Rule, outcome: Outcome, expired: int) -> list[Change]:
+        if self.clock in (rule.clock, rule.stops, *rule.resets):
+            return [(None, {self.variable: lift(0)})]
+        if self._kept is None or (kept := substitute(self._kept, outcome.updates)) is self._kept:
+            return [(None, {})]
+        return [(None, {self.variable: where(kept | ~self._kept if self.start else kept, self.variable, 0)})]
 
 
 def clock_rules(program: Program) -> dict[Clock, list[Rule]]:
@@ -97,25 +96,34 @@ def alone_on_clock(rule: Rule, sharing: list[Rule], rate: Expr) -> Expr:
 
 def expand(program: Program, form: Callable[[Any], PhaseType]) -> Program:
     """The program with each law replaced by `form(law)`."""
-    users = clock_rules(program)
-    phases = {clock: _Phases(clock, rules, form) for clock, rules in users.items()}
-    tracked = [p for p in phases.values() if p.count > 1]
+    users, phases = clock_rules(program), dict[Clock, _Phases | Pool]()
+    for clock, sharing in users.items():
+        most = most_copies(clock, program)
+        phases[clock] = (
+            Pool(clock, sharing, *_from_one_phase(form(clock.law)), most) if most > 1 else _Phases(clock, sharing, form)
+        )
+    tracked = [p for p in phases.values() if p.hidden]
     rules = []
     for rule in program.rules:
-        outcomes = []
-        for outcome in rule.outcomes:
-            changes = {p.variable: new for p in tracked if (new := p.after(rule, outcome)) is not None}
-            outcomes.append(Outcome(outcome.weight, {**outcome.updates, **changes}))
-        rate = (
-            rule.rate
-            if rule.clock is None
-            else alone_on_clock(rule, users[rule.clock], phases[rule.clock].expiry_rate())
-        )
-        rules.append(dataclasses.replace(rule, rate=rate, outcomes=tuple(outcomes)))
-    steps = [dataclasses.replace(step, clock=p.clock) for p in tracked for step in p.steps()]
+        for rate, expired in [(rule.rate, 0)] if rule.clock is None else phases[rule.clock].expiries():
+            outcomes = [
+                _joined(outcome, changes)
+                for outcome in rule.outcomes
+                for changes in itertools.product(*(p.after(rule, outcome, expired) for p in tracked))
+            ]
+            rate = rate if rule.clock is None else alone_on_clock(rule, users[rule.clock], rate)
+            rules.append(dataclasses.replace(rule, rate=rate, outcomes=tuple(outcomes)))
+    hidden = {variable: facts for p in tracked for variable, facts in p.hidden.items()}
     return dataclasses.replace(
         program,
-        limits={**program.limits, **{p.variable: (0, p.count - 1) for p in tracked}},
-        start={**program.start, **{p.variable: p.start for p in tracked}},
-        rules=(*rules, *steps),
+        limits={**program.limits, **{variable: (0, high) for variable, (high, _) in hidden.items()}},
+        start={**program.start, **{variable: start for variable, (_, start) in hidden.items()}},
+        rules=(*rules, *(step for p in tracked for step in p.steps())),
     )
+
+
+def _joined(outcome: Outcome, changes: tuple[Change, ...]) -> Outcome:
+    weight, updates = outcome.weight, dict(outcome.updates)
+    for share, more in changes:
+        weight, updates = weight if share is None else weight * share, updates | more
+    return Outcome(weight, updates)

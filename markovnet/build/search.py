@@ -98,7 +98,7 @@ class Search:
 
     def _make_room(self, transitions: int) -> None:
         (table, states, starts, columns, rates), count = self._found, self._count
-        if count + transitions > len(states):
+        if count + transitions >= len(states):
             capacity = 1 << max(12, (count + transitions).bit_length() + (count < 2**21))
             check_memory(capacity * (8 * self._layout.words + 12), count)
             states, starts = _grown(states, count, capacity), _grown(starts, self._done + 1, capacity + 1)

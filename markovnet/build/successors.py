@@ -35,11 +35,14 @@ class Batch:
 
     def __init__(self, program: Program, layout: Layout, states: np.ndarray) -> None:
         self._program, self._layout, self._states = program, layout, states
-        self._evaluate = Evaluator(program.parameters, functools.partial(layout.read, states))
+        self.evaluate = Evaluator(program.parameters, functools.partial(layout.read, states))
+
+    def __len__(self) -> int:
+        return len(self._states)
 
     def values(self, expr: Expr, subject: str, rows: np.ndarray | None = None) -> np.ndarray:
         """`expr` in the given rows, or in all. A fault is blamed on `subject`."""
-        values = self._evaluate(expr)
+        values = self.evaluate(expr)
         if np.ndim(values) == 0:
             values = np.full(len(self._states if rows is None else rows), values)
         elif rows is not None:
@@ -47,7 +50,7 @@ class Batch:
         faulty = np.isnan(values)
         if faulty.any():
             row = int(faulty.argmax() if rows is None else rows[faulty.argmax()])
-            self._fail(subject, row, self._evaluate.fault(expr, row))
+            self._fail(subject, row, self.evaluate.fault(expr, row))
         return values
 
     def firings(self, rules: Iterable[Rule]) -> Iterator[Firings]:
@@ -61,7 +64,7 @@ class Batch:
             for outcome, shares in zip(rule.outcomes, self._weights(rule, subject, rows), strict=True):
                 shares = shares * rates
                 sources = rows[shares > 0]
-                yield Firings(rule, outcome, sources, shares[shares > 0], *self._targets(outcome, subject, sources))
+                yield Firings(rule, outcome, sources, shares[shares > 0], *self.targets(outcome, subject, sources))
 
     def _non_negative(self, expr: Expr, role: str, subject: str, rows: np.ndarray) -> np.ndarray:
         values = self.values(expr, subject, rows)
@@ -81,7 +84,7 @@ class Batch:
             self._fail(subject, rows[bad.argmax()], problem)
         return weights
 
-    def _targets(self, outcome: Outcome, subject: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def targets(self, outcome: Outcome, subject: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         targets, blocked = self._states[rows], np.zeros(len(rows), bool)
         for variable, expr in outcome.updates.items():
             values = self.values(expr, subject, rows)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import builtins
-import contextlib
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from markovnet.errors import InputError, unknown
+from markovnet.display import Table
+from markovnet.errors import InputError, naming, unknown
 from markovnet.rules.clock import Clock, make_clock
 from markovnet.rules.expr import BOOL, NUMBER, Expr, Kind, as_kind, condition, lift, number, walk
 from markovnet.rules.printing import plain_name
@@ -89,7 +89,7 @@ class Model:
             raise InputError(f"a parameter cannot be called {name!r}, which is an option of build() or simulator()")
         kind = NUMBER
         if default is not None:
-            with _naming(f"parameter {name!r}"):
+            with naming(f"parameter {name!r}"):
                 constant = number(default)
                 if constant.op != "constant":
                     raise InputError("its default must be a plain number")
@@ -150,29 +150,44 @@ class Model:
         kind = _enumeration(name, values)
         return self._declare(name, size, kind, 0, len(kind) - 1, kind[0] if start is None else start)
 
-    def clock(self, name: str, law: Any, *, policy: str = "restart", age: float = 0) -> Clock:
-        """A timer to pass as the `delay` of rules: to share it, to let it resume, or to start it part-way.
+    def clock(
+        self, name: str, law: Any, *, policy: str = "restart", age: float = 0, speed: Any = None, copies: Any = None
+    ) -> Clock:
+        """A timer to pass as the `delay` of rules, for when a bare law does not say enough.
 
         It runs while any of its rules is enabled, fires the enabled one when it expires, and then starts afresh.
         When none is enabled it forgets its progress under the policy "restart", and keeps it under "resume".
         Its first run has already lasted `age`.
 
+        `speed` is an expression that says how fast its time passes; 1 / scale makes the law's scale a parameter.
+        `copies` is an expression for the number of independent timers that run side by side.
+
         >>> mn.Model().clock("service", 2.5, policy="resume")
         service (Fixed(2.5), resumes)
         """
         _check_name(name)
-        with _naming(f"clock {name!r}"):
-            clock = make_clock(name, law, policy, age)
+        with naming(f"clock {name!r}"):
+            clock = make_clock(name, law, policy, age, speed, copies)
+            self._check_own(*(part for part in (clock.speed, clock.copies) if part is not None))
         self._clocks.add(clock)
         return clock
 
     def rule(
-        self, name: str, *, when: Any = True, rate: Any = None, delay: Any = None, then: Any = None, resets: Any = ()
+        self,
+        name: str,
+        *,
+        when: Any = True,
+        rate: Any = None,
+        delay: Any = None,
+        then: Any = None,
+        resets: Any = (),
+        stops: Clock | None = None,
     ) -> None:
         """While `when` holds, fire at `rate` or after `delay`, and make the updates in `then`, all at once.
 
         `delay` is a SciPy law, a `PhaseType`, a `Hazard`, a fixed number or a `clock`. It starts afresh whenever
         `when` becomes true and after each firing. `resets` lists other clocks that start afresh when the rule fires.
+        `stops` is another clock, of whose copies the rule stops one, chosen at random.
 
         `then` is a dict from variables to new values, or a list of (probability, dict) pairs whose probabilities
         sum to 1. Rules may share a name, and are then counted together.
@@ -182,17 +197,25 @@ class Model:
         >>> m.rule("arrive", when=n < 8, rate=2, then=[(0.75, {n: n + 1}), (0.25, {n: n + 2})])
         """
         _check_name(name)
-        with _naming(f"rule {name!r}"):
+        with naming(f"rule {name!r}"):
             if (rate is None) == (delay is None):
                 raise InputError("it needs a rate or a delay, and not both")
             if isinstance(delay, Expr):
-                raise InputError("a delay is a law or a plain number, and cannot depend on parameters or the state")
+                raise InputError(
+                    "a delay is a law or a plain number; to make it depend on anything, give a clock a speed"
+                )
             resets = tuple(resets) if isinstance(resets, Iterable) else (resets,)
             if not all(isinstance(clock, Clock) and clock in self._clocks for clock in resets):
                 raise InputError("`resets` lists clocks made by this model's clock()")
             clock = delay if delay is None or isinstance(delay, Clock) else make_clock(name, delay, "restart", 0)
-            timing = number(1 if rate is None else rate)
-            rule = Rule(name, condition(when, "`when`"), timing, outcomes_from(then), clock, resets)
+            if stops is not None and (
+                stops is clock or not any(stops is c and c.copies is not None for c in self._clocks)
+            ):
+                raise InputError("`stops` is another clock of this model, and one that has copies")
+            timing, guard = number(1 if rate is None else rate), condition(when, "`when`")
+            if clock is not None and clock.copies is not None:
+                guard = clock.copies > 0 if when is True else guard & (clock.copies > 0)
+            rule = Rule(name, guard, timing, outcomes_from(then), clock, resets, stops=stops)
             self._check_own(*rule.expressions())
         self._definition.rules.append(rule)
 
@@ -204,7 +227,7 @@ class Model:
         down < 3
         """
         self._claim(name)
-        with _naming(f"label {name!r}"):
+        with naming(f"label {name!r}"):
             label = condition(holds, "it")
             self._check_own(label)
         self._definition.labels[name] = label
@@ -219,7 +242,7 @@ class Model:
         >>> m.reward("cost", 40 * m.int("down", 0, 3), on={"repair": 250})
         """
         self._claim(name)
-        with _naming(f"reward {name!r}"):
+        with naming(f"reward {name!r}"):
             if not isinstance(on, Mapping | None):
                 raise InputError("`on` is a dict from rule names to amounts")
             reward = Reward(number(rate), {rule: number(lump) for rule, lump in (on or {}).items()})
@@ -280,14 +303,19 @@ class Model:
 
         return Simulator(bind(self._definition.snapshot(), parameters, start), seed, confidence, max_events)
 
-    def __repr__(self) -> str:
+    def _declared(self) -> list[tuple[str, str]]:
         parts = self._definition
-        lines = [f"parameter {node} = {node.value.default}" for node in parts.parameters.values()]
-        lines += [f"variable {node}: {_domain(node)}, starts at {node.value.start}" for node in parts.variables]
-        lines += [f"rule {rule}" for rule in parts.rules]
-        lines += [f"label {plain_name(name)}: {holds}" for name, holds in parts.labels.items()]
-        lines += [f"reward {plain_name(name)}: {reward}" for name, reward in parts.rewards.items()]
-        return "\n  ".join([f"model {plain_name(self.name)}", *lines])
+        lines = [("parameter", f"{node} = {node.value.default}") for node in parts.parameters.values()]
+        lines += [("variable", f"{node}: {_domain(node)}, starts at {node.value.start}") for node in parts.variables]
+        lines += [("rule", str(rule)) for rule in parts.rules]
+        lines += [("label", f"{plain_name(name)}: {holds}") for name, holds in parts.labels.items()]
+        return lines + [("reward", f"{plain_name(name)}: {reward}") for name, reward in parts.rewards.items()]
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"model {plain_name(self.name)}", *map(" ".join, self._declared())])
+
+    def _repr_html_(self) -> str:
+        return Table(f"model {self.name}", (), self._declared()).html()
 
     def _claim(self, name: str) -> None:
         _check_name(name)
@@ -316,7 +344,7 @@ class Model:
 
     def _variable(self, name: str, array: str | None, kind: Kind, *limits_and_start: Any) -> Expr:
         low, high, start = limits_and_start
-        with _naming(f"variable {name!r}"):
+        with naming(f"variable {name!r}"):
             low, high = (None if limit is None else number(limit) for limit in (low, high))
             start = (lift(0) if low is None else low) if start is None else as_kind(start, kind)
             given = [expr for expr in (low, high, start) if expr is not None]
@@ -326,14 +354,6 @@ class Model:
         if low is not None and high is not None and low.op == high.op == "constant" and low.value > high.value:
             raise InputError(f"variable {name!r} has the empty range {low}..{high}")
         return Expr("variable", (), kind, Declaration(name, low, high, start, array))
-
-
-@contextlib.contextmanager
-def _naming(subject: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
 
 
 def _check_name(name: object) -> None:

@@ -38,6 +38,7 @@ class Rule:
     clock: Clock | None = None
     resets: tuple[Clock, ...] = ()
     fires: bool = True
+    stops: Clock | None = None
 
     def expressions(self) -> Iterator[Expr]:
         yield from (self.guard, self.rate)
@@ -48,7 +49,8 @@ class Rule:
         guard = "" if self.guard.op == "constant" and self.guard.value else f"when {self.guard}, "
         timing = f"at rate {self.rate}" if self.clock is None else f"after clock {self.clock}"
         resets = "".join(f", resetting {plain_name(clock.name)}" for clock in self.resets)
-        head = f"{plain_name(self.name)}: {guard}{timing}{resets}"
+        stops = "" if self.stops is None else f", stopping one {plain_name(self.stops.name)}"
+        head = f"{plain_name(self.name)}: {guard}{timing}{resets}{stops}"
         if len(self.outcomes) == 1:
             return f"{head} -> {self.outcomes[0]}"
         return head + "".join(f"\n    with probability {outcome.weight} -> {outcome}" for outcome in self.outcomes)

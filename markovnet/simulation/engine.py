@@ -12,14 +12,16 @@ import numpy as np
 from markovnet.analysis.explored import expression
 from markovnet.analysis.quantities import Amount, Firing, Inside, Leaving, Quantity
 from markovnet.build import objects
+from markovnet.build.copies import FELL, most_copies, whole_copies
 from markovnet.build.layout import Layout
 from markovnet.build.phases import alone_on_clock, clock_rules
 from markovnet.build.program import Program
 from markovnet.build.successors import Batch
 from markovnet.build.tape import Tape
+from markovnet.distributions import exact_form
 from markovnet.errors import InputError, LimitError
 from markovnet.rules.expr import BOOL, Expr, lift, substitute
-from markovnet.rules.functions import maximum
+from markovnet.rules.functions import any_of, maximum
 from markovnet.rules.rule import Outcome, Rule
 from markovnet.runtime import report
 from markovnet.simulation import kernel
@@ -64,6 +66,14 @@ class Engine:
             )
             for o, sign in signed
         ]
+        for c, clock in enumerate(self._clocks):
+            running = any_of(rule.guard for rule in users[clock])
+            settings = [] if clock.speed is None else [_Observer(c, kernel.SPEED, running, clock.speed)]
+            if clock.copies is not None:
+                settings.append(_Observer(c, kernel.COPIES, running | clock.resumes, whole_copies(clock)))
+            rules += [Rule(clock.name, o.when, o.amount, stay) for o in settings]
+            signed += [(o, 1) for o in settings]
+        self._most = max((most_copies(clock, program) for clock in self._clocks), default=1)
         self._observed = dataclasses.replace(program, rules=tuple(rules))
         self.layout = Layout({v: (max(low, -_REACH), min(high, _REACH)) for v, (low, high) in program.limits.items()})
         self._tape = Tape(self._observed, self.layout)
@@ -78,7 +88,11 @@ class Engine:
             np.array([0] * own + [sign for _, sign in signed], float),
             np.array([0] * own + [o.trigger for o, _ in signed], np.int64),
             resets.reshape(own, len(self._clocks)),
+            np.array([self._clocks.index(r.stops) if r.stops in users else -1 for r, _ in self.outcomes], np.int64),
             np.array([clock.resumes for clock in self._clocks], bool),
+            np.array([clock.speed is None for clock in self._clocks], float),
+            np.array([clock.copies is None for clock in self._clocks], np.int64),
+            np.array([getattr(exact_form(clock.law), "order", 0) != 1 for clock in self._clocks], bool),
         )
         self._seed = seed
 
@@ -122,7 +136,8 @@ class Engine:
             state=start.copy(),
             now=np.zeros(1),
             counters=np.array([0, -1, 0]),
-            remaining=np.zeros(clocks),
+            remaining=np.zeros((clocks, max(self._most, 1))),
+            held=np.zeros(clocks, np.int64),
             running=np.zeros(clocks, bool),
             first=np.zeros(clocks, np.int64),
             draws=np.zeros((2 * clocks, _DRAWS)),
@@ -145,6 +160,9 @@ class Engine:
             report(f"simulating: {events:,} events")
             until = int(min(events + _EVENTS_PER_CALL * 20 / max(len(self._tape.shape.steps), 20), max_events))
             status = kernel.advance.compiled(code.expand, plan, progress, records, rng, until)
+        if status == kernel.FELL:
+            name, state = self._clocks[progress.counters[kernel.MARK]].name, self.layout.unpack(progress.state)
+            raise InputError(f"on the way to state {state}, {FELL.format(name)}")
         if status in (kernel.FAULT, kernel.OUT_OF_RANGE):
             list(Batch(self._observed, self.layout, progress.state[None, :]).firings(self._observed.rules))
             raise LimitError(f"a variable passed 2**48 after state {self.layout.unpack(progress.state)}")

@@ -12,12 +12,16 @@ from markovnet.jit import Kernel, inner
 EXPONENTIAL, OBSERVER = -1, -2
 # When an observer counts, if it is not on the firing of the outcome with that number.
 ALWAYS, STOP = -1, -2
-DONE, PAUSED, FAULT, OUT_OF_RANGE = 0, 1, 2, 3
+SPEED, COPIES = -3, -4  # these observe for a clock
+DONE, PAUSED, FAULT, OUT_OF_RANGE, FELL = 0, 1, 2, 3, 4
 RUN, MARK, EVENTS = 0, 1, 2
 
 
 class Plan(NamedTuple):
-    """Per outcome: its role, whom it observes for and when, and the clocks it resets. Per clock: its policy."""
+    """Per outcome: its role, whom it observes for and when, and the clocks it resets and stops.
+
+    Per clock: its policy, its speed and copies unless observers give them, and whether its law has a memory.
+    """
 
     fields: np.ndarray
     numbers: np.ndarray
@@ -27,18 +31,23 @@ class Plan(NamedTuple):
     sign: np.ndarray
     trigger: np.ndarray
     resets: np.ndarray
+    stops: np.ndarray
     resumes: np.ndarray
+    speeds: np.ndarray
+    copies: np.ndarray
+    ages: np.ndarray
     marks: np.ndarray
     runs: int
 
 
 class Progress(NamedTuple):
-    """Clock c draws from row 2c of `draws`, but from row 2c + 1 for its first run. -1 in `remaining` is not started."""
+    """Clock c draws from row 2c of `draws`, but from row 2c + 1 for its first run. It has `held` timers started."""
 
     state: np.ndarray
     now: np.ndarray
     counters: np.ndarray
     remaining: np.ndarray
+    held: np.ndarray
     running: np.ndarray
     first: np.ndarray
     draws: np.ndarray
@@ -62,7 +71,7 @@ def _begin_run(plan: Plan, p: Progress) -> None:
     for word in range(len(p.state)):
         p.state[word] = plan.start[word]
     for c in range(len(p.remaining)):
-        p.remaining[c], p.running[c], p.first[c] = -1.0, False, 1
+        p.held[c], p.running[c], p.first[c] = 0, False, 1
     for k in range(len(p.integrals)):
         p.integrals[k] = 0.0
     p.now[0], p.counters[MARK] = 0.0, 0
@@ -89,6 +98,7 @@ def advance(expand: Any, plan: Plan, p: Progress, records: Records, rng: Any, un
     )
     targets, shares, ids = np.empty((len(role), words), np.uint64), np.empty(len(role)), np.empty(len(role), np.int64)
     enabled, levels = np.zeros(len(remaining), np.bool_), np.zeros(len(integrals))
+    held, speeds, copies = p.held, plan.speeds.copy(), plan.copies.copy()
     if counters[EVENTS] == 0 and counters[RUN] == 0 and counters[MARK] < 0:
         _begin_run(plan, p)
     while counters[RUN] < plan.runs:
@@ -99,7 +109,7 @@ def advance(expand: Any, plan: Plan, p: Progress, records: Records, rng: Any, un
             return FAULT
         total, stop = 0.0, False
         for c in range(len(enabled)):
-            enabled[c] = False
+            enabled[c], speeds[c], copies[c] = False, plan.speeds[c], plan.copies[c]
         for k in range(len(levels)):
             levels[k] = 0.0
         for k in range(found):
@@ -111,26 +121,37 @@ def advance(expand: Any, plan: Plan, p: Progress, records: Records, rng: Any, un
                 enabled[role[ids[k]]] = True
             elif trigger[ids[k]] == ALWAYS:
                 levels[measure[ids[k]]] += sign[ids[k]] * shares[k]
+            elif trigger[ids[k]] == SPEED:
+                speeds[measure[ids[k]]] = shares[k]
+            elif trigger[ids[k]] == COPIES:
+                copies[measure[ids[k]]] = int(shares[k])
             else:
                 stop |= trigger[ids[k]] == STOP
         for c in range(len(enabled)):
             if running[c] and not enabled[c] and not resumes[c]:
-                remaining[c], first[c] = -1.0, 0
+                held[c], first[c] = 0, 0
             running[c] = enabled[c]
-            if enabled[c] and remaining[c] < 0:
+            if held[c] > copies[c] > 0 and plan.ages[c]:
+                counters[MARK] = c
+                return FELL
+            held[c] = min(held[c], copies[c])
+            while held[c] < copies[c] and (enabled[c] or resumes[c]):
                 row = 2 * c + first[c]
                 if used[row] == draws.shape[1]:
                     return PAUSED
-                remaining[c] = draws[row, used[row]]
+                remaining[c, held[c]] = draws[row, used[row]]
                 used[row] += 1
+                held[c] += 1
 
-        step, winner, ties = rng.standard_exponential() / total if total else np.inf, EXPONENTIAL, 1
+        step, winner, timer, ties = rng.standard_exponential() / total if total else np.inf, EXPONENTIAL, 0, 1
         for c in range(len(enabled)):
-            if enabled[c] and remaining[c] < step * (1 - 1e-12):
-                step, winner, ties = remaining[c], c, 1
-            elif enabled[c] and remaining[c] <= step * (1 + 1e-12):
-                ties += 1
-                winner = c if rng.random() * ties < 1 else winner
+            for k in range(held[c] if enabled[c] and speeds[c] > 0 else 0):
+                if remaining[c, k] < step * speeds[c] * (1 - 1e-12):
+                    step, winner, timer, ties = remaining[c, k] / speeds[c], c, k, 1
+                elif remaining[c, k] <= step * speeds[c] * (1 + 1e-12):
+                    ties += 1
+                    if rng.random() * ties < 1:
+                        winner, timer = c, k
         now, batch = p.now[0], counters[RUN] % len(records.values)
         if stop:
             records.stops[counters[RUN]], counters[MARK] = now, len(marks)
@@ -158,10 +179,14 @@ def advance(expand: Any, plan: Plan, p: Progress, records: Records, rng: Any, un
             if role[ids[k]] == OBSERVER and trigger[ids[k]] == outcome:
                 integrals[measure[ids[k]]] += sign[ids[k]] * shares[k]
         for c in range(len(enabled)):
-            if c == winner or resets[outcome, c]:
-                remaining[c], first[c] = -1.0, 0
-            elif enabled[c]:
-                remaining[c] = max(remaining[c] - step, 0.0)
+            for k in range(held[c] * enabled[c]):
+                remaining[c, k] = max(remaining[c, k] - step * speeds[c], 0.0)
+            if resets[outcome, c]:
+                held[c], first[c] = 0, 0
+            elif c == winner or (c == plan.stops[outcome] and held[c]):
+                ended = timer if c == winner else int(rng.random() * held[c])
+                held[c] -= 1
+                remaining[c, ended], first[c] = remaining[c, held[c]], 0
         p.now[0] = now + step
         for word in range(words):
             state[word] = targets[chosen, word]
