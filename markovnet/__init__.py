@@ -19,12 +19,18 @@ from markovnet.rules.functions import all_of, any_of, exp, log, maximum, minimum
 from markovnet.rules.model import Model
 
 if TYPE_CHECKING:
+    from markovnet import blocks as blocks
+    from markovnet import plot as plot
     from markovnet.analysis.chain import Chain
     from markovnet.analysis.measure import Measure, Measures
     from markovnet.checking.formulas import check_formula
     from markovnet.distributions import PhaseType
     from markovnet.formats.files import read_chain, read_model, solve, write
     from markovnet.formats.results import to_frame
+    from markovnet.studies.mission import Mission
+    from markovnet.studies.sensitivity import sensitivity
+    from markovnet.studies.sweep import sweep
+    from markovnet.studies.target import solve_for
 
 __all__ = [
     "Chain",
@@ -34,6 +40,7 @@ __all__ = [
     "MarkovnetError",
     "Measure",
     "Measures",
+    "Mission",
     "Model",
     "PhaseType",
     "ToleranceError",
@@ -47,7 +54,10 @@ __all__ = [
     "minimum",
     "read_chain",
     "read_model",
+    "sensitivity",
     "solve",
+    "solve_for",
+    "sweep",
     "table",
     "to_frame",
     "where",
@@ -63,11 +73,15 @@ _LAZY = {
     "Chain": "analysis.chain",
     "Measure": "analysis.measure",
     "Measures": "analysis.measure",
+    "Mission": "studies.mission",
+    "sensitivity": "studies.sensitivity",
+    "solve_for": "studies.target",
+    "sweep": "studies.sweep",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("catalog", "distributions", "models"):
+    if name in ("blocks", "catalog", "distributions", "models", "plot"):
         return importlib.import_module(f"markovnet.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'markovnet' has no attribute {name!r}")

@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 
 _cache = tempfile.TemporaryDirectory()
 os.environ["MARKOVNET_CACHE_DIR"] = _cache.name
+os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from markovnet.analysis.finite import Finite
+from markovnet.analysis.finite import Finite, numbered
 from markovnet.analysis.quantities import Amount, Inside, Quantity
 from markovnet.errors import InputError, unknown
 from markovnet.rules.evaluate import Evaluator
@@ -94,6 +94,4 @@ class Annotated(Finite):
             return super().groups(by)
         exprs = [*map(self._named, by)]
         columns = [[decode(expr.kind, value) for value in self.evaluate(Amount(expr))] for expr in exprs]
-        found: dict[Hashable, int] = {}
-        positions = [found.setdefault(key if len(by) > 1 else key[0], len(found)) for key in zip(*columns, strict=True)]
-        return np.fromiter(found, object, len(found)), np.array(positions)
+        return numbered(zip(*columns, strict=True) if len(by) > 1 else columns[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
@@ -29,15 +30,18 @@ from markovnet.checking.exact import ExactChain
 from markovnet.checking.laws import by_balance, checked_rtol
 from markovnet.checking.report import LawCheck
 from markovnet.checking.reversibility import Reversibility, reversibility
+from markovnet.display import Shown, Table, first_rows
 from markovnet.errors import InputError
 from markovnet.rules.model import Definition
 from markovnet.solvers import irreducible, transient
 from markovnet.solvers.absorption import entries, occupation
 from markovnet.solvers.law import Goal
-from markovnet.solvers.structure import closed_classes
+from markovnet.solvers.structure import closed_classes, triples
+
+_SHOWN = 12  # transitions
 
 
-class Chain:
+class Chain(Shown):
     """States, the rates between them, and a start. Made by `Model.build` or one of the `from_` methods.
 
     For a model with unbounded variables, the sizes, states and generator shown are those of a first truncation.
@@ -300,6 +304,12 @@ class Chain:
         return refiner.measure(
             lambda leaf: leaf.time(epsilon) if of is None else leaf.time_of(Amount(of), epsilon)
         ).public()
+
+    def _table(self) -> Table:
+        moves = itertools.islice(triples(self._source.finite.rates[:_SHOWN]), _SHOWN)
+        form = "{0}: {1}" if self._source.finite.has_phases else "{1}"  # with phases, several positions show one state
+        rows = [(*(form.format(k, self.state(k)) for k in pair), rate) for *pair, rate in moves]
+        return first_rows(repr(self)[1:-1], ("from", "to", "rate"), rows, self.n_transitions)
 
     def __repr__(self) -> str:
         truncated = ", truncated" if self._source.finite.truncated else ""

@@ -12,10 +12,11 @@ from markovnet.analysis.quantities import Inside
 from markovnet.analysis.refinement import Source
 from markovnet.analysis.stationary import Stationary
 from markovnet.analysis.transient import Transient
+from markovnet.display import Shown, Table
 from markovnet.solvers.law import Goal
 
 
-class Dependability:
+class Dependability(Shown):
     """A system that is up in a set of states. Made by `Chain.dependability`.
 
     Each "un-" measure is computed directly, never as one minus its opposite.
@@ -98,3 +99,10 @@ class Dependability:
 
     def unreliability(self, times: Any) -> Any:
         return self._failure.cdf(times)
+
+    def _table(self) -> Table:
+        names = ("availability", "unavailability", "mttf", "failure_frequency", "mean_up_time", "mean_down_time")
+        return Table("", (), [(name, getattr(self, name)) for name in names])
+
+    def __repr__(self) -> str:
+        return f"<dependability of a chain of {self._source.finite.size:,} states; print it for its measures>"

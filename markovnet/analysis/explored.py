@@ -13,7 +13,8 @@ import numpy as np
 
 from markovnet.analysis.finite import Finite
 from markovnet.analysis.quantities import Amount, Firing, Inside, Leaving, Quantity
-from markovnet.build.explore import explore, rates_from
+from markovnet.analysis.reuse import explore_again
+from markovnet.build.explore import rates_from
 from markovnet.build.layout import Layout, Ranges, distinct_rows, sortable
 from markovnet.build.program import Program
 from markovnet.build.successors import BATCH, Batch, Firings
@@ -38,7 +39,9 @@ class Explored(Finite):
         self.program, self.layout = program, Layout(ranges)
         columns, weights = starts or (program.start, np.ones(1))
         seeds = self.layout.pack(columns, len(weights))
-        self.packed, rates, self.truncated = explore(program, self.layout, seeds, max_states, compiled)
+        (self.packed, rates, self.truncated), self.earlier = explore_again(
+            program, self.layout, seeds, max_states, compiled
+        )
         self.approximate, self._max_states = self.truncated, max_states
         self.has_phases = any(variable.value.hidden for variable in program.limits)
         start = np.zeros(len(self.packed))
@@ -115,6 +118,13 @@ class Explored(Finite):
             extra = 2 + round((field.ceiling - field.floor) * (2 ** (1 / len(self.program.unbounded)) - 1))
             ranges[variable] = (max(low, field.floor - extra), min(high, field.ceiling + extra))
         return Explored(self.program, ranges, self._max_states, None)
+
+    def including(self, packed: np.ndarray) -> Explored:
+        """The same chain, followed by some states that it does not reach and by all that those lead to."""
+        states = np.concatenate([self.packed, packed])
+        starts = {v: self.layout.read(states, v) for v in self.layout.fields}, np.pad(self.start, (0, len(packed)))
+        ranges = {variable: (field.floor, field.ceiling) for variable, field in self.layout.fields.items()}
+        return Explored(self.program, ranges, self._max_states, None, starts)
 
     def continued(self, law: np.ndarray | None, after: str | None, without: Sequence[str]) -> Explored:
         """The same states without some rules, started where a firing of `after` leads when the chain has `law`."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from markovnet.analysis.quantities import Amount, Firing, Inside, Leaving, Quantity
+from markovnet.analysis.reuse import Earlier
 from markovnet.errors import InputError, MarkovnetError
 from markovnet.rules.expr import Expr
 
@@ -22,6 +23,7 @@ class Finite:
 
     truncated = approximate = has_phases = False
     blur = 0.0  # the variance that stand-ins for fixed delays add, per unit of time
+    earlier: Earlier | None = None
 
     def __init__(self, rates: sparse.csr_array, states: Sequence[Hashable], start: Any) -> None:
         self.rates, self.size, self._states = rates, rates.shape[0], states
@@ -146,13 +148,21 @@ class Finite:
         """The distinct keys of a marginal, and the position of each state's key among them."""
         if len(by) > 1 or not all(map(callable, by)):
             raise InputError("on a chain without variables, a marginal is taken by one function of the state")
-        found: dict[Hashable, int] = {}
-        positions = self.each(lambda state: found.setdefault(by[0](state) if by else state, len(found)))
-        return np.fromiter(found, object, len(found)), np.array(positions)
+        return numbered(self.each(by[0] if by else lambda state: state))
 
     def key(self, by: Sequence[Any], row: Any) -> Hashable:
         """A key from `groups` as the user sees it."""
         return row
+
+
+def numbered(keys: Iterable[Hashable]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys as they first appear, and the position of each key among them."""
+    found: dict[Hashable, int] = {}
+    try:
+        positions = [found.setdefault(key, len(found)) for key in keys]
+    except TypeError as error:
+        raise InputError(f"the values of a marginal must be hashable: {error}") from None
+    return np.fromiter(found, object, len(found)), np.array(positions)
 
 
 def _numbers(values: Any, role: str) -> np.ndarray:

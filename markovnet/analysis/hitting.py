@@ -25,7 +25,9 @@ from markovnet.solvers.structure import leading_to, reachable, restricted, stopp
 class Hitting:
     """Works on the states reachable before the passage ends. What a truncation drops goes to one extra state."""
 
-    def __init__(self, finite: Finite, to: Inside, avoid: Inside | None, goal: Goal, strict: bool) -> None:
+    def __init__(
+        self, finite: Finite, to: Inside, avoid: Inside | None, goal: Goal, strict: bool, horizon: float = math.inf
+    ) -> None:
         self.finite, self._goal, self._strict = finite, goal, strict
         target, rates, start = finite.mask(to), finite.rates, finite.start
         ended = target if avoid is None else target | finite.mask(avoid)
@@ -40,7 +42,7 @@ class Hitting:
         self._rates = stopped(rates, ~self._alive)
         self._stays: list[Law] = []
         self._start_error = 0.0  # relative
-        self.horizon = math.inf  # what leaks later than this does not matter
+        self._horizon = horizon  # what leaks later than this does not matter
 
     def _stay(self, order: int) -> Law:
         """start A^-order: the mean time in each state, and then the terms of higher moments."""
@@ -64,9 +66,9 @@ class Hitting:
         assert isinstance(self.finite, Explored)
         if not self._beyond.any():
             return np.zeros(self.finite.size)
-        if self.horizon == math.inf:
+        if self._horizon == math.inf:
             return self._ever_leaked()
-        course = Course(self._rates, self._start, np.array(self.horizon), Goal(self._goal.tol / 16), strict=False)
+        course = Course(self._rates, self._start, np.array(self._horizon), Goal(self._goal.tol / 16), strict=False)
         return course.sums([self._beyond * 1.0])[0].value * self.finite.overflow / self.finite.overflow.sum()
 
     def _ever_leaked(self) -> np.ndarray:
@@ -141,6 +143,7 @@ class Continued(Hitting):
         avoid: Inside | None,
         goal: Goal,
         strict: bool,
+        horizon: float,
     ) -> None:
         if not isinstance(finite, Explored):
             raise InputError("`after` and `without` name rules, and this chain was not built from rules")
@@ -151,6 +154,7 @@ class Continued(Hitting):
             avoid,
             goal,
             strict,
+            horizon,
         )
         if self._before is not None:
             require(self._before.law, goal.tightened(4, relative=True), "the stationary solve")

@@ -41,7 +41,10 @@ class LongRun:
 
     def __init__(self, finite: Finite, goal: Goal) -> None:
         self._finite, self._goal = finite, goal
-        self.solved = limit(finite.rates, finite.start, goal)
+        earlier = finite.earlier
+        self.solved = limit(finite.rates, finite.start, goal, None if earlier is None else earlier.law)
+        if earlier is not None:
+            earlier.law = self.solved.values
 
     @property
     def finite(self) -> Finite:

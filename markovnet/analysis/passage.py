@@ -17,6 +17,7 @@ from markovnet.analysis.measure import Measure, Value, stacked
 from markovnet.analysis.options import numbers_from, shortfall
 from markovnet.analysis.quantities import Amount, Firing, Inside, Quantity, inside
 from markovnet.analysis.refinement import Refiner, Source, Task
+from markovnet.display import Shown, Table
 from markovnet.errors import InputError
 from markovnet.solvers.arithmetic import FLOOR
 from markovnet.solvers.law import Goal
@@ -24,7 +25,7 @@ from markovnet.solvers.law import Goal
 _HIGHEST_MOMENT = 20
 
 
-class Passage:
+class Passage(Shown):
     """The time to reach a target. Made by `Chain.passage`; each measure is computed when it is first asked for.
 
     The time is 0 from a start inside the target, and infinite if the target is missed. So the mean is infinite
@@ -47,18 +48,14 @@ class Passage:
         after: str | None = None,
         without: Sequence[str] = (),
     ) -> None:
-        self._goal, self._strict = goal, strict
+        self._source, self._goal, self._strict = source, goal, strict
+        self._to, self._avoid, self._after = to, avoid, after
         involved = [to] if avoid is None else [to, avoid]
 
         def solve(horizon: float, finite: Finite) -> Hitting:
-            plain = after is None and not without
-            leaf = (
-                Hitting(finite, to, avoid, goal, strict)
-                if plain
-                else Continued(finite, after, without, to, avoid, goal, strict)
-            )
-            leaf.horizon = horizon
-            return leaf
+            if after is None and not without:
+                return Hitting(finite, to, avoid, goal, strict, horizon)
+            return Continued(finite, after, without, to, avoid, goal, strict, horizon)
 
         @functools.lru_cache(maxsize=4)
         def refiner(horizon: float) -> Refiner[Hitting]:
@@ -67,7 +64,7 @@ class Passage:
                 Task(functools.partial(solve, horizon), goal, strict, after is not None, escapes, involved)
             )
 
-        self._until, self._unbounded = refiner, source.finite.truncated
+        self._until = refiner
         for states in involved:  # so that a slip shows now, and not with the first measure
             source.finite.mask(states)
 
@@ -126,10 +123,12 @@ class Passage:
         """The expected number of firings until the target; infinite if it may be missed."""
         return self._total(Firing(rule))
 
+    def _refiner_for(self, times: np.ndarray) -> Refiner[Hitting]:
+        return self._until(float(times.max(initial=0))) if self._source.finite.truncated else self._refiner
+
     def _curve(self, kind: str, times: Any) -> Any:
         checked = numbers_from(times, "times")
-        refiner = self._until(float(checked.max(initial=0))) if self._unbounded else self._refiner
-        value = refiner.measure(lambda leaf: leaf.curve(kind, checked))
+        value = self._refiner_for(checked).measure(lambda leaf: leaf.curve(kind, checked))
         return (value if kind == "pdf" else value.at_most_one()).public()
 
     def cdf(self, times: Any) -> Any:
@@ -162,6 +161,10 @@ class Passage:
     @property
     def method(self) -> str:
         return self._refiner.leaf.method
+
+    def _table(self) -> Table:
+        rows = [(name, getattr(self, name)) for name in ("probability", "mean", "mean_given_reached")]
+        return Table(f"passage by {self.method}", (), rows)
 
     def __repr__(self) -> str:
         return f"<passage with probability {self.probability:.9g} and mean {self.mean:.9g}, by {self.method}>"

@@ -12,7 +12,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from markovnet.analysis.finite import Finite
+from markovnet.analysis.finite import Finite, numbered
 from markovnet.analysis.measure import Value
 from markovnet.analysis.quantities import Quantity
 from markovnet.build.layout import distinct_rows
@@ -88,12 +88,7 @@ def aligned(values: Sequence[Value]) -> list[Value]:
     if not keys:
         return list(values)
     every: Any = np.concatenate(keys)
-    if every.dtype == object:
-        found: dict[Any, int] = {}
-        positions = np.array([found.setdefault(key, len(found)) for key in every])
-        every = np.fromiter(found, object, len(found))
-    else:
-        every, positions = distinct_rows(every)
+    every, positions = numbered(every) if every.dtype == object else distinct_rows(every)
 
     def padded(value: Value, places: np.ndarray) -> Value:
         def spread(part: np.ndarray) -> np.ndarray:

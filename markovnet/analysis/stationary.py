@@ -17,10 +17,13 @@ from markovnet.analysis.refinement import Refiner, Single, Source, Task, aligned
 from markovnet.analysis.repeating import repeating
 from markovnet.checking.laws import by_solution
 from markovnet.checking.report import LawCheck
+from markovnet.display import Shown, Table, first_rows
 from markovnet.solvers.law import Goal
 
+LISTED_STATES = 100_000  # printing a larger law would take long, and ten states say little of it
 
-class Stationary:
+
+class Stationary(Shown):
     """The limit of a chain from its start. Made by `Chain.stationary`.
 
     `error_bound` bounds the L1 error of `probabilities`. `error_estimate` is the L1 change that came from
@@ -140,8 +143,21 @@ class Stationary:
         keys: Any = solved.keys
         return by_solution(self._leaf.finite, solved, candidate, rtol, lambda k: shown.key((), keys[k]))
 
+    def _table(self) -> Table:
+        if self._source.finite.size > LISTED_STATES:
+            return Table(repr(self)[1:-1], (), ())
+        law = self._refiner.measure(self._checked_marginal)
+        rows = list(likeliest(law, self._source).items())
+        return first_rows(repr(self)[1:-1], ("state", "probability"), rows, law.value.shape[-1])
+
     def __repr__(self) -> str:
         return f"<stationary law by {self.method}, {error_text(self.error_bound, self.error_estimate, self.proven)}>"
+
+
+def likeliest(law: Value, source: Source, count: int = 10) -> dict[Hashable, Any]:
+    assert law.keys is not None
+    top = np.argsort(-np.atleast_2d(law.value).sum(axis=0), kind="stable")[:count]
+    return keyed(law.map(lambda part: part[..., top]).replace(keys=law.keys[top]), source, ())
 
 
 def keyed(marginal: Value, source: Source, by: Sequence[Any]) -> dict[Hashable, Any]:

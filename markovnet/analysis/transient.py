@@ -13,12 +13,13 @@ from markovnet.analysis.measure import Value, stacked
 from markovnet.analysis.options import error_text
 from markovnet.analysis.quantities import Amount, Firing, Inside, Quantity, inside
 from markovnet.analysis.refinement import Refiner, Single, Source, Task, aligned, gap
-from markovnet.analysis.stationary import keyed
+from markovnet.analysis.stationary import LISTED_STATES, keyed, likeliest
+from markovnet.display import Shown, Table, first_rows
 from markovnet.errors import ToleranceError
 from markovnet.solvers.law import Goal
 
 
-class Transient:
+class Transient(Shown):
     """A chain at given times. Made by `Chain.transient`.
 
     Measures are arrays in the order of `times`, or floats if one bare time was given. When the vectors for all times
@@ -121,6 +122,14 @@ class Transient:
     def marginal(self, *by: Any) -> dict[Hashable, Any]:
         """The law over time of one or more expressions, or of a function of the state."""
         return keyed(self._refiner.measure(lambda leaf: _marginal(leaf, by)), self._source, by)
+
+    def _table(self) -> Table:
+        if self._source.finite.size > LISTED_STATES:
+            return Table(repr(self)[1:-1], (), ())
+        times = self.times.ravel()[:8]
+        law = self._refiner.measure(lambda leaf: _marginal(leaf.at(times), ()))
+        rows = [(state, *(f"{p:.6g}" for p in chances)) for state, chances in likeliest(law, self._source).items()]
+        return first_rows(repr(self)[1:-1], ("state", *(f"at {t:g}" for t in times)), rows, law.value.shape[-1])
 
     def __repr__(self) -> str:
         errors = error_text(self.error_bound, self.error_estimate, self.proven)

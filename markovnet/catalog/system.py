@@ -11,6 +11,7 @@ import numpy as np
 
 from markovnet.catalog.fields import Field, Record
 from markovnet.catalog.study import Study
+from markovnet.display import Shown, Table
 from markovnet.errors import InputError, unknown
 
 ENTRY_POINTS = "markovnet.models"
@@ -43,8 +44,14 @@ class Row:
 
     formula: Any
     chain: Any
-    along: Sequence[str] = ()  # what each entry of a list stands for
     simulation: Any = None
+    axis: str = ""  # the parameter that a list runs along,
+    at: Sequence[float] = ()  # and its values
+
+    @property
+    def best(self) -> Any:
+        """The chain's value or, without one, the formula's."""
+        return self.formula if self.chain is None else self.chain
 
     @property
     def interval(self) -> np.ndarray | None:
@@ -83,8 +90,8 @@ class Row:
         return close | (formula == chain) | (np.isnan(formula) & np.isnan(chain))
 
 
-@dataclass(frozen=True)
-class Comparison:
+@dataclass(frozen=True, repr=False)
+class Comparison(Shown):
     """The `measures` by both routes, and whether they `agree` within their errors and a relative 1e-8."""
 
     measures: dict[str, Row]
@@ -93,6 +100,15 @@ class Comparison:
     @property
     def agree(self) -> bool:
         return all(row.agreement is None or row.agreement.all() for row in self.measures.values())
+
+    def _table(self) -> Table:
+        def brief(value: Any) -> Any:
+            listed = np.array2string(np.array(value), precision=6, threshold=6, edgeitems=2, max_line_width=999)
+            return "-" if value is None else " ".join(listed.split()) if np.ndim(value) else value
+
+        rows = [(name, brief(row.formula), brief(row.chain)) for name, row in self.measures.items()]
+        title = "The routes agree." if self.agree else "The routes DISAGREE."
+        return Table(title, ("measure", "formula", "chain"), rows, [f"note: {note}" for note in self.notes])
 
 
 @dataclass(frozen=True)
@@ -125,10 +141,10 @@ class System:
         formula, chain, sampled = self.formula(checked), self.chain(checked), Answers()
         if simulate is not None:
             sampled = self.simulation(checked, simulate) if self.simulation else Answers(notes=["it has no simulation"])
-        labels = {name: [f"at {v:g}" for v in getattr(checked, key)] for key in self.along for name in self.along[key]}
+        labels = {name: (key, getattr(checked, key)) for key in self.along for name in self.along[key]}
         rows = {
             name: Row(
-                formula.measures.get(name), chain.measures.get(name), labels.get(name, ()), sampled.measures.get(name)
+                formula.measures.get(name), chain.measures.get(name), sampled.measures.get(name), *labels.get(name, ())
             )
             for name in {**formula.measures, **chain.measures, **sampled.measures}
         }

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from markovnet.display import Table
 from markovnet.rules.printing import plain_name
 
 AGREES, DISAGREES, UNDECIDED = "agrees", "disagrees", "undecided"
@@ -23,6 +24,10 @@ class Verdict:
 
     def __bool__(self) -> bool:
         return self.agrees
+
+    def _repr_html_(self) -> str:
+        verdict, *details = repr(self).split("\n")
+        return Table(verdict, (), [(line,) for line in details]).html()
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,24 +16,57 @@ from rich.text import Text
 from markovnet.catalog import Field, ListOf, Record, System
 from markovnet.catalog.fields import REQUIRED
 from markovnet.catalog.system import Comparison, Row
+from markovnet.display import number_text, printable
 from markovnet.formats.results import Solved, plain
+from markovnet.studies.sweep import Sweep, point_text
 
 _SHOWN_ENTRIES = 8
 
 
 def literal(text: str, style: str = "") -> Text:
     """Text that is neither read as markup nor able to steer the terminal."""
-    return Text("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), style)
+    return Text(printable(text), style)
 
 
-def comparison_json(comparison: Comparison, simulated: bool) -> str:
+def comparison_content(comparison: Comparison, simulated: bool) -> dict[str, Any]:
     measures = {
         name: {"formula": plain(row.formula), "chain": plain(row.chain), "chain_error": plain(row.chain_error)}
         for name, row in comparison.measures.items()
     }
     for name, row in comparison.measures.items() if simulated else ():
         measures[name] |= {"simulation": plain(row.simulation), "simulation_interval": plain(row.interval)}
-    return json.dumps({"measures": measures, "agree": comparison.agree, "notes": comparison.notes}, allow_nan=False)
+    return {"measures": measures, "agree": comparison.agree, "notes": comparison.notes}
+
+
+def swept_measures(comparison: Comparison) -> dict[str, Any]:
+    """The single numbers, and the entries of lists that run along a parameter."""
+    found = {}
+    for name, row in comparison.measures.items():
+        if row.best is not None and np.ndim(row.best) == 0:
+            found[name] = row.best
+        elif row.at and np.ndim(row.best) == 1:
+            found |= {f"{name}[at {at:g}]": row.best[k] for k, at in enumerate(row.at)}
+    return found
+
+
+def show_sweep(console: Console, sweep: Sweep) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table.add_column("measure", overflow="fold")
+    for heading in (*sweep.parameters, "value", "error"):
+        table.add_column(literal(heading), justify="right", no_wrap=True)
+    for name in sweep.measures:
+        for k in range(len(sweep)):
+            point, value = [number_text(sweep[parameter][k].item()) for parameter in sweep.parameters], sweep[name][k]
+            table.add_row(*map(literal, (name * (k == 0), *point, f"{value:.10g}", f"{value.error:.1e}")))
+    console.print(table)
+
+
+def show_verdicts(console: Console, answers: Sequence[tuple[Mapping[str, Any], Comparison]]) -> None:
+    for point, comparison in answers:
+        for note in comparison.notes + ["the routes DISAGREE"] * (not comparison.agree):
+            console.print(literal(f"{point_text(point)}: {note}"))
+    if all(comparison.agree for _, comparison in answers):
+        console.print("[green]The routes agree wherever both apply.[/]")
 
 
 def show_system(console: Console, name: str, system: System) -> None:
@@ -82,9 +115,9 @@ def _add_measure(table: Table, name: str, row: Row) -> None:
     places = list(np.ndindex(shape))
     agreement = row.agreement
     wrong = [place for place in places if agreement is not None and not agreement[place]]
-    shown = places if row.along and len(shape) == 1 else sorted({*places[:_SHOWN_ENTRIES], *wrong[:_SHOWN_ENTRIES]})
+    shown = places if row.at and len(shape) == 1 else sorted({*places[:_SHOWN_ENTRIES], *wrong[:_SHOWN_ENTRIES]})
     for place in shown:
-        parts = [row.along[i] if row.along and axis == 0 else str(i) for axis, i in enumerate(place)]
+        parts = [f"at {row.at[i]:g}" if row.at and axis == 0 else str(i) for axis, i in enumerate(place)]
         label = name + (f"[{', '.join(parts)}]" if parts else "") + (" !" if place in wrong else "")
         cells = [
             _cell(column, place, digits)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -199,7 +200,7 @@ def write(thing: Any, path: AnyPath, /, **parameters: Any) -> None:
         raise InputError("only a model takes parameters")
     if not isinstance(thing, Chain):
         if _suffix(path, (".json", ".csv")) == ".json":
-            return write_lines({path: [results.json_text(thing)]})
+            return write_lines({path: [json.dumps(results.content(thing))]})
         rows = results.rows(thing)
         cells = ([v if isinstance(v, int | float) else str(v) for v in row.values()] for row in rows)
         return write_lines({path: spreadsheet.csv_lines([list(rows[0]) if rows else [], *cells])})

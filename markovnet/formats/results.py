@@ -12,13 +12,19 @@ import numpy as np
 from markovnet.analysis.measure import Measure
 from markovnet.analysis.stationary import Stationary
 from markovnet.analysis.transient import Transient
+from markovnet.display import Shown, Table, first_rows
 from markovnet.errors import InputError
+from markovnet.studies.sensitivity import Sensitivity
+from markovnet.studies.sweep import Sweep
 
 
-class Solved(dict[str, Any]):
+class Solved(Shown, dict[str, Any]):
     """Values by property name, each a `Measure` or a truth value, and the number of `states`. Made by `mn.solve`."""
 
     states: int
+
+    def _table(self) -> Table:
+        return first_rows(f"{self.states:,} states", ("property", "value"), list(self.items()), len(self))
 
 
 def plain(value: Any) -> Any:
@@ -40,7 +46,26 @@ def _entry(value: Any) -> dict[str, Any]:
     return {"value": value if isinstance(value, bool) else float(value), **errors}
 
 
+def _with_error(name: str, value: Measure) -> dict[str, float]:
+    return {name: float(value), f"{name}.error": value.error}
+
+
 def rows(result: Any) -> list[dict[str, Any]]:
+    if isinstance(result, Sweep):
+        return [
+            {name: result[name][k].item() for name in result.parameters}
+            | {key: cell for name in result.measures for key, cell in _with_error(name, result[name][k]).items()}
+            for k in range(len(result))
+        ]
+    if isinstance(result, Sensitivity):
+        return [
+            {
+                "parameter": name,
+                **_with_error("elasticity", elasticity),
+                **_with_error("derivative", result.derivatives[name]),
+            }
+            for name, elasticity in result.elasticities.items()
+        ]
     if isinstance(result, Stationary | Transient):
         found = []
         for state, chance in result.marginal().items():
@@ -58,9 +83,7 @@ def rows(result: Any) -> list[dict[str, Any]]:
                 ]
         return found
     if not isinstance(result, Mapping):
-        raise InputError(
-            f"expected a stationary or transient result, or a dict of measures, not {type(result).__name__}"
-        )
+        raise InputError(f"expected a law, a sweep, a sensitivity or a dict of measures, not {type(result).__name__}")
     if any(np.ndim(value) for value in result.values()):
         return [
             {"name": name, "index": k, **_entry(v)}
@@ -70,14 +93,14 @@ def rows(result: Any) -> list[dict[str, Any]]:
     return [{"name": name, **_entry(value)} for name, value in result.items()]
 
 
-def json_text(result: Any) -> str:
+def content(result: Any) -> Any:
     if isinstance(result, Solved):
-        return json.dumps(plain({"states": result.states, "results": {name: _entry(v) for name, v in result.items()}}))
-    return json.dumps(plain(rows(result)))
+        return plain({"states": result.states, "results": {name: _entry(v) for name, v in result.items()}})
+    return plain(rows(result))
 
 
 def to_frame(result: Any) -> Any:
-    """A pandas frame of a stationary or transient result, of what `solve` gave, or of any dict of measures.
+    """A pandas frame of a stationary or transient result, a sweep, a sensitivity, or any dict of measures.
 
     >>> mn.to_frame(mn.Chain.from_rates([[0, 1], [3, 0]]).stationary())[["state", "value"]].values.tolist()
     [[0.0, 0.75], [1.0, 0.25]]

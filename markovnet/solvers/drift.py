@@ -24,12 +24,12 @@ def along_drift(rates: sparse.csr_array, scout: Scout, goal: Goal, allowance: Al
     A sweep follows the drift only where a state links to an earlier one. If many do not, the states are first
     put in order of their distance to the likeliest.
     """
-    visits, back = scout.visits, None
+    visits, guess, back = scout.visits, scout.guess, None
     if np.mean(rates.indices[rates.indptr[:-1]] < np.arange(rates.shape[0])) <= 0.99:
         order = csgraph.breadth_first_order(rates.T, scout.likely, return_predecessors=False)
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
-        rates, visits = rates[order], visits[order]
+        rates, visits, guess = rates[order], visits[order], None if guess is None else guess[order]
         rates = sparse.csr_array((rates.data, back[rates.indices], rates.indptr), shape=rates.shape)
     turns = _turns(rates, visits)
     if turns > _FEW_TURNS and rates.shape[0] < _ELIMINABLE:
@@ -37,7 +37,7 @@ def along_drift(rates: sparse.csr_array, scout: Scout, goal: Goal, allowance: Al
     # The law itself comes in a few steps. It is the hitting times behind its bound that wait for the far corner.
     patience = max(QUICK_KRYLOV.patience, 2 * turns) if turns <= _MANY_TURNS else 60
     schedule = Schedule([QUICK_KRYLOV._replace(patience=patience), *MULTIGRID], allowance, log)
-    law = Iteration(rates, visits).solve(goal, schedule)
+    law = Iteration(rates, visits, guess).solve(goal, schedule)
     return law if back is None else dataclasses.replace(law, values=law.values[back])
 
 

@@ -34,14 +34,16 @@ _ITERATIONS = {
 METHODS = ("auto", elimination.NAME, *_ITERATIONS)
 
 
-def solve_irreducible(rates: sparse.csr_array, goal: Goal, may_split: bool = True) -> Law:
+def solve_irreducible(
+    rates: sparse.csr_array, goal: Goal, may_split: bool = True, guess: np.ndarray | None = None
+) -> Law:
     """The law that meets `goal`, or else the best one found."""
     if rates.shape[0] == 1:
         return Law(np.ones(1), 0.0, 0.0, "closed class of one state")
     log: list[str] = []
     best = None
     reachable_goal = Goal(max(goal.tol, 4 * SUMMED), goal.relative)
-    for law in _attempts(_near_one(rates), goal, may_split, log):
+    for law in _attempts(_near_one(rates), goal, may_split, guess, log):
         if law is not None:
             best = law.better(best, goal)
             if best.meets(reachable_goal):
@@ -54,14 +56,16 @@ def solve_irreducible(rates: sparse.csr_array, goal: Goal, may_split: bool = Tru
     return best.named(" > ".join(log))
 
 
-def _attempts(rates: sparse.csr_array, goal: Goal, may_split: bool, log: list[str]) -> Iterator[Law | None]:
+def _attempts(
+    rates: sparse.csr_array, goal: Goal, may_split: bool, guess: np.ndarray | None, log: list[str]
+) -> Iterator[Law | None]:
     def noted(law: Law | None) -> Law | None:
         if law is not None:
             log.append(law.method)
         return law
 
     allowance = Allowance(math.inf if goal.max_iter is None else goal.max_iter)
-    scout, size = Scout(rates), rates.shape[0]
+    scout, size = Scout(rates, guess), rates.shape[0]
 
     def eliminated_within(operations: float) -> Law | None:
         return noted(elimination.eliminate(rates, goal, operations, scout.likely if size > _SMALL else 0))
@@ -70,7 +74,7 @@ def _attempts(rates: sparse.csr_array, goal: Goal, may_split: bool, log: list[st
         yield eliminated_within(LAST_ELIMINATION)
         return
     if goal.method != "auto":
-        yield Iteration(rates, scout.visits).solve(goal, Schedule(_ITERATIONS[goal.method], allowance, log))
+        yield Iteration(rates, scout.visits, guess).solve(goal, Schedule(_ITERATIONS[goal.method], allowance, log))
         return
 
     deep = size > _DEEP and scout.depth > _DEEP
@@ -85,7 +89,7 @@ def _attempts(rates: sparse.csr_array, goal: Goal, may_split: bool, log: list[st
         return  # nothing else does better on so small a chain
     if deep:
         first, second = second, first
-    iteration = Iteration(rates, scout.visits)
+    iteration = Iteration(rates, scout.visits, guess)
     yield iteration.solve(goal, Schedule(first, allowance, log))
     anchors = aggregation.anchors(rates, iteration.x) if may_split and allowance.left > 0 else None
     if anchors is not None:

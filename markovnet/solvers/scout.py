@@ -36,8 +36,8 @@ def random_path(rates: sparse.csr_array, first: int, steps: int) -> np.ndarray:
 class Scout:
     """What is cheap to learn about an irreducible chain. Each thing is worked out when first asked for."""
 
-    def __init__(self, rates: sparse.csr_array) -> None:
-        self._rates, self._size = rates, rates.shape[0]
+    def __init__(self, rates: sparse.csr_array, guess: np.ndarray | None = None) -> None:
+        self._rates, self._size, self.guess = rates, rates.shape[0], guess
 
     @cached_property
     def depth(self) -> float:

@@ -12,11 +12,11 @@ from markovnet.solvers.law import Goal, Law
 from markovnet.solvers.structure import closed_classes, reachable
 
 
-def limit(rates: sparse.csr_array, start: np.ndarray, goal: Goal) -> Law:
-    """The limit from the distribution `start`."""
+def limit(rates: sparse.csr_array, start: np.ndarray, goal: Goal, guess: np.ndarray | None = None) -> Law:
+    """The limit from the distribution `start`. An iteration begins at `guess`."""
     classes = closed_classes(rates)
     if not classes.any():
-        return solve_irreducible(rates, goal)
+        return solve_irreducible(rates, goal, guess=guess)
     live = reachable(rates, start > 0) & (classes >= 0)
     numbers, first, sizes = np.unique(classes[live], return_index=True, return_counts=True)
     if len(numbers) == 1:

@@ -1,0 +1,104 @@
+"""From a block diagram to rules."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from markovnet.blocks.crews import Updates, shop_for
+from markovnet.blocks.parts import Block, Component, Crew, Structure, series
+from markovnet.blocks.units import Kind, Units
+from markovnet.rules.expr import Expr, lift, number
+from markovnet.rules.functions import all_of, any_of, minimum
+from markovnet.rules.model import Model
+
+
+def model(system: Block, name: str = "system") -> Model:
+    """The rules of a system, with the label "up". The numbers given to its parts become parameters.
+
+    >>> print(mn.blocks.model(mn.blocks.Component("fuse", failure_rate=0.1)))
+    model system
+      parameter fuse_failure_rate = 0.1
+      variable fuse_failed: 0..1, starts at 0
+      rule fuse fails: when 1 - fuse_failed > 0, at rate (1 - fuse_failed) * fuse_failure_rate -> fuse_failed := ...
+      label fuse_up: fuse_failed == 0
+      label up: fuse_failed == 0
+    """
+    return _Assembly(series(system), name).model
+
+
+class _Assembly:
+    def __init__(self, system: Structure, name: str) -> None:
+        m = self.model = Model(name)
+        self._kinds: dict[Component, Kind] = {}
+        self._seen: dict[Block, tuple[Expr, list[Units]]] = {}
+        up, everything = self._visit(system)
+        m.label("up", up)
+        crews: dict[Crew | None, list[Units]] = {}
+        for units in everything:
+            crews.setdefault(units.crew, []).append(units)
+        self._shops = {crew: shop_for(m, crew, members) for crew, members in crews.items()}
+        for units in everything:
+            self._add_failures(units)
+            self._add_repairs(units)
+        for part, (_, struck) in self._seen.items():
+            if isinstance(part, Structure) and part.shock is not None:
+                self._add_shock(part.shock[0], m.param(f"{part.shock[0]}_rate", part.shock[1]), struck)
+
+    def _visit(self, part: Block) -> tuple[Expr, list[Units]]:
+        """When the part is up, and the units in it."""
+        if part in self._seen:
+            return self._seen[part]
+        if isinstance(part, Structure):
+            ups, inside = zip(*map(self._visit, part.parts), strict=True)
+            up = all_of(ups) if part.need == len(ups) else any_of(ups) if part.need == 1 else sum(ups) >= part.need
+            self._seen[part] = lift(up), list(dict.fromkeys(units for some in inside for units in some))
+        else:
+            component = part if isinstance(part, Component) else part.component
+            if component not in self._kinds:
+                self._kinds[component] = Kind(self.model, component)
+            units = Units(self.model, part, self._kinds[component])
+            self._seen[part] = units.up, [units]
+        return self._seen[part]
+
+    def _failing(self, failed: Mapping[Units, Expr]) -> Updates:
+        updates = {units.failed: count for units, count in failed.items()}
+        for shop in self._shops.values():
+            updates |= shop.after_failures(failed)
+        return updates
+
+    def _add_failures(self, units: Units) -> None:
+        m, name, group = self.model, units.name, units.group
+        active = units.working if group.spares == "hot" else minimum(units.working, units.need)
+        one_more, share, spares = self._failing({units: units.failed + 1}), None, {}
+        if group.beta is not None:
+            beta = m.param(f"{name}_beta", group.beta)
+            self._add_shock(f"{name} fails as one", beta * units.life.pace, [units])
+            share = 1 - beta
+        if group.spares == "warm":
+            dormancy = m.param(f"{name}_dormancy", group.dormancy)
+            pace = dormancy if share is None else dormancy * share
+            spares = units.life.of(f"{name} spare life", units.working - active, pace)
+            m.rule(f"{name} spare fails", **spares, then=one_more)
+        then: Any = one_more
+        if units.uncovered is not None:
+            coverage = m.param(f"{name}_coverage", group.coverage)
+            missed = {units.uncovered: units.uncovered | (units.working > units.need)}
+            then = [(coverage, one_more), (1 - coverage, one_more | missed)]
+        m.rule(f"{name} fails", **units.life.of(f"{name} life", active, share), then=then, stops=spares.get("delay"))
+
+    def _add_repairs(self, units: Units) -> None:
+        m, name, shop = self.model, units.name, self._shops[units.crew]
+        mended: Updates = {units.failed: units.failed - 1}
+        if units.uncovered is not None and units.recovery is not None:
+            recovering = units.recovery.of(f"{name} recovery", number(units.uncovered))
+            m.rule(f"{name} recovers", **recovering, then={units.uncovered: False})
+        elif units.uncovered is not None:
+            mended[units.uncovered] = False
+        if units.repair is not None:
+            timing = units.repair.of(f"{name} repair", shop.in_repair[units], resumes=shop.interrupts)
+            m.rule(f"{name} repaired", **timing, then=[(p, mended | more) for p, more in shop.after_repair(units)])
+
+    def _add_shock(self, name: str, rate: Expr, struck: list[Units]) -> None:
+        all_failed = self._failing({units: units.size for units in struck})
+        self.model.rule(name, when=any_of(units.working > 0 for units in struck), rate=rate, then=all_failed)

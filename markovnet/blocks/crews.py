@@ -1,0 +1,75 @@
+"""Which failed units a crew works on."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+from markovnet.blocks.parts import Crew
+from markovnet.blocks.units import Units
+from markovnet.errors import InputError
+from markovnet.rules.expr import Expr, lift
+from markovnet.rules.functions import minimum, where
+from markovnet.rules.model import Model
+
+Updates = dict[Expr, Any]
+
+
+class Shop:
+    """`in_repair` follows from the numbers failed, as it does when nobody has to wait or priority decides at once."""
+
+    def __init__(self, in_repair: Mapping[Units, Expr], interrupts: bool = False) -> None:
+        self.in_repair, self.interrupts = in_repair, interrupts
+
+    def after_failures(self, failed: Mapping[Units, Expr]) -> Updates:
+        return {}
+
+    def after_repair(self, units: Units) -> list[tuple[Any, Updates]]:
+        return [(1, {})]
+
+
+class Queue(Shop):
+    """A repair runs to its end, so the state has to say whose it is. `members` are in order of priority."""
+
+    def __init__(self, m: Model, size: Expr, members: list[Units]) -> None:
+        super().__init__({u: m.int(f"{u.name}_in_repair", 0, minimum(u.size, size)) for u in members})
+        self._free = size - sum(self.in_repair.values())
+
+    def after_failures(self, failed: Mapping[Units, Expr]) -> Updates:
+        updates, free = {}, self._free
+        for units, busy in self.in_repair.items():
+            if units in failed:
+                taken = minimum(failed[units] - busy, free)
+                updates[busy], free = busy + taken, free - taken
+        return updates
+
+    def after_repair(self, units: Units) -> list[tuple[Any, Updates]]:
+        own, outcomes, ahead = self.in_repair[units], list[tuple[Any, Updates]](), None
+        for _, equals in itertools.groupby(self.in_repair.items(), lambda item: item[0].priority):
+            waiting = {busy: u.failed - busy for u, busy in equals}
+            total = lift(sum(waiting.values()))
+            their_turn = total > 0 if ahead is None else (ahead == 0) & (total > 0)
+            for busy, count in waiting.items():
+                chance = their_turn if len(waiting) == 1 else where(their_turn, count / total, 0)
+                outcomes.append((chance, {} if busy is own else {own: own - 1, busy: busy + 1}))
+            ahead = total if ahead is None else ahead + total
+        return [*outcomes, (ahead == 0, {own: own - 1})]
+
+
+def shop_for(m: Model, crew: Crew | None, members: list[Units]) -> Shop:
+    if crew is None:
+        return Shop({units: units.failed for units in members})
+    members = sorted(members, key=lambda units: -units.priority)
+    if len(members) > 1 and not crew.preemptive:
+        return Queue(m, m.param(f"{crew.name}_size", crew.size), members)
+    if len({units.priority for units in members}) < len(members):
+        raise InputError(f"crew {crew.name!r} is preemptive, so its parts need different priorities")
+    resumed = [units.name for units in members[1:] if units.repair is not None and units.repair.law is not None]
+    if resumed and crew.size > 1:
+        raise InputError(f"crew {crew.name!r} can interrupt the repair law of {resumed[0]!r} only if its size is 1")
+    in_repair, free = {}, lift(1) if resumed else m.param(f"{crew.name}_size", crew.size)
+    for units in members:
+        in_repair[units] = minimum(units.failed, free)
+        free = free - in_repair[units]
+    return Shop(in_repair, interrupts=bool(resumed))

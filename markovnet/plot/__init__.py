@@ -1,0 +1,23 @@
+"""Figures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them.
+
+>>> pump = mn.Chain.from_rates([[0, 0.01], [0.5, 0]]).dependability(up=[0])
+>>> mn.plot.availability(pump, range(25)).get_ylabel()
+'availability'
+"""
+
+from markovnet.plot.curves import availability, coupling, fit, over_time, reliability, unavailability
+from markovnet.plot.diagram import diagram
+from markovnet.plot.tables import marginal, sensitivity, sweep
+
+__all__ = [
+    "availability",
+    "coupling",
+    "diagram",
+    "fit",
+    "marginal",
+    "over_time",
+    "reliability",
+    "sensitivity",
+    "sweep",
+    "unavailability",
+]

@@ -1,0 +1,1 @@
+"""Questions about a model at many parameter values: sweeps, targets, derivatives and phased missions."""

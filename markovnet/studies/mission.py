@@ -1,0 +1,207 @@
+"""Phased missions: parameters that change at given times, while the state carries over.
+
+A hidden variable counts the stages, and a rule moves it on. So one exploration finds the states of every stage, and
+clocks, truncations and fitted laws work as usual. That rule's transitions are taken at the given times, not at a rate.
+"""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovnet.analysis.explored import Explored
+from markovnet.analysis.laws import Course
+from markovnet.analysis.measure import Value, weighted_sum
+from markovnet.analysis.options import goal_from, numbers_from
+from markovnet.analysis.quantities import Amount, Inside, Quantity
+from markovnet.analysis.refinement import Task
+from markovnet.build.program import bind
+from markovnet.errors import InputError, naming
+from markovnet.rules.clock import Clock
+from markovnet.rules.expr import NUMBER, Expr, lift, substitute
+from markovnet.rules.functions import choose
+from markovnet.rules.model import BUILD_OPTIONS, Definition, Model
+from markovnet.rules.rule import Outcome, Reward, Rule
+from markovnet.rules.variables import Declaration
+from markovnet.solvers.arithmetic import SUMMED, compound
+from markovnet.solvers.law import Goal, Law
+from markovnet.solvers.structure import restricted, stopped
+
+MAX_STAGES = 1000
+
+
+class Mission:
+    """A model whose parameters change at given times. The law of the state carries over, ages of clocks included.
+
+    `changes` maps each time to the new values, which hold from that time until they are changed again. A parameter
+    that sets the range of a variable cannot change. `settings` go to `build`, and give the first values.
+
+    >>> m = mn.Model()
+    >>> up = m.bool("up", start=True)
+    >>> m.rule("fail", when=up, rate=m.param("failure", 0.01), then={up: False})
+    >>> flight = mn.Mission(m, {10: {"failure": 0.5}, 11: {"failure": 0.02}})
+    >>> flight.reliability(up, [10, 11, 31]).round(6)
+    array([0.904837, 0.548812, 0.367879])
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        changes: Mapping[float, Mapping[str, Any]],
+        /,
+        *,
+        tol: float = 1e-9,
+        relative: bool = False,
+        **settings: Any,
+    ) -> None:
+        listed = isinstance(changes, Mapping) and all(isinstance(values, Mapping) for values in changes.values())
+        if not isinstance(model, Model) or not listed or len(changes) > MAX_STAGES:
+            raise InputError(
+                f"a mission takes a Model, and a dict from at most {MAX_STAGES:,} times to dicts of new values"
+            )
+        numbers_from(list(changes), "the times of changes")
+        settings |= changes.get(0, {})
+        self._begins = np.array(sorted({0, *changes}), float)
+        given, programs = {name: value for name, value in settings.items() if name not in BUILD_OPTIONS}, []
+        for time in self._begins:
+            with naming(f"from time {time:g}"):
+                given |= changes.get(time, {})
+                programs.append(bind(model._definition, given))
+                for variable, limits in programs[-1].limits.items():
+                    if limits != programs[0].limits[variable]:
+                        raise InputError(f"the range of variable {variable.value.name!r} cannot change in a mission")
+        last = lift(len(programs) - 1)
+        self._stage = Expr("variable", (), NUMBER, Declaration("stage", lift(0), last, lift(0), hidden=True))
+        values = {node: [program.parameters[node] for program in programs] for node in programs[0].parameters}
+        self._varying = {node: choose(self._stage, each) for node, each in values.items() if len(set(each)) > 1}
+        staged = copy.copy(model)
+        staged._definition = _staged(model._definition, self._stage, self._varying)
+        self._source = staged.build(**settings)._source
+        self._goal = goal_from(tol, relative, "auto", None, ["auto"]).tightened(len(programs))
+
+    def _measure(self, kind: str, quantity: Any, times: Any) -> Value:
+        if isinstance(quantity.what, Expr):
+            quantity = dataclasses.replace(quantity, what=substitute(quantity.what, self._varying))
+        checked = numbers_from(times, "times")
+        task = Task(lambda finite: _Leaf(finite, self._stage, self._begins, checked, self._goal), self._goal)
+        return self._source.refiner(task).measure(lambda leaf: leaf.measure(kind, quantity))
+
+    def prob(self, states: Any, times: Any) -> Any:
+        """The probability of a set at each time. Sets and amounts may depend on the parameters that change."""
+        return self._measure("mean", Inside(states), times).at_most_one().public()
+
+    def mean(self, amount: Any, times: Any) -> Any:
+        return self._measure("mean", Amount(amount), times).public()
+
+    def accumulated(self, amount: Any, times: Any) -> Any:
+        """The expected total from 0 to each time."""
+        return self._measure("total", Amount(amount), times).public()
+
+    def reliability(self, up: Any, times: Any) -> Any:
+        """The probability of not having left the set `up` by each time."""
+        return self._measure("stayed", Inside(up), times).at_most_one().public()
+
+    def unreliability(self, up: Any, times: Any) -> Any:
+        return self._measure("left", Inside(up), times).at_most_one().public()
+
+    def __repr__(self) -> str:
+        return f"<mission of {len(self._begins)} phases and {self._source.finite.size:,} states in all>"
+
+
+def _staged(definition: Definition, stage: Expr, varying: Mapping[Expr, Expr]) -> Definition:
+    def new(expr: Any) -> Any:
+        return None if expr is None else substitute(expr, varying)
+
+    clocks: dict[Clock | None, Any] = {None: None}
+    for clock in (clock for rule in definition.rules for clock in (rule.clock, rule.stops, *rule.resets)):
+        if clock is not None and clock not in clocks:
+            clocks[clock] = dataclasses.replace(clock, speed=new(clock.speed), copies=new(clock.copies))
+    rules = [
+        Rule(
+            rule.name,
+            new(rule.guard),
+            new(rule.rate),
+            tuple(Outcome(new(o.weight), {v: new(value) for v, value in o.updates.items()}) for o in rule.outcomes),
+            clocks[rule.clock],
+            tuple(clocks[clock] for clock in rule.resets),
+            stops=clocks[rule.stops],
+        )
+        for rule in definition.rules
+    ]
+    onward = Rule(
+        "the next phase", stage < stage.value.high, lift(1), (Outcome(lift(1), {stage: stage + 1}),), fires=False
+    )
+    rewards = {
+        name: Reward(new(reward.rate), {rule: new(lump) for rule, lump in reward.on.items()})
+        for name, reward in definition.rewards.items()
+    }
+    labels = {name: new(holds) for name, holds in definition.labels.items()}
+    variables = [*definition.variables, stage]
+    return dataclasses.replace(definition, variables=variables, rules=[*rules, onward], labels=labels, rewards=rewards)
+
+
+class _Stage(NamedTuple):
+    members: np.ndarray
+    rates: Any
+    first: Law  # on the members; it lacks the probability that stopped in earlier stages
+    begin: float
+    end: float
+    stopped: Value
+
+
+class _Leaf:
+    def __init__(self, finite: Any, stage: Expr, begins: np.ndarray, times: np.ndarray, goal: Goal) -> None:
+        self.finite: Explored = finite
+        self._stages, self._begins, self._times, self._goal = finite.column(stage), begins, times, goal
+        self._horizon = float(times.max(initial=0))
+
+    def _course(self, stage: _Stage, times: Any) -> tuple[Course, float]:
+        mass = float(stage.first.values.sum())
+        start = stage.first.values / mass if mass else np.eye(1, len(stage.first.values))[0]
+        return Course(stage.rates, start, np.asarray(times), self._goal, True, self.finite.blur), mass
+
+    def _walk(self, stop: np.ndarray) -> Iterator[_Stage]:
+        rates, law, gone = stopped(self.finite.rates, stop), Law(self.finite.start, 0.0, 0.0, ""), Value(0.0)
+        for k, (begin, end) in enumerate(zip(self._begins, [*self._begins[1:], math.inf], strict=True)):
+            members = self._stages == k
+            first = dataclasses.replace(law, values=law.values[members])
+            stage = _Stage(members, restricted(rates, members), first, begin, end, gone)
+            yield stage
+            if end > self._horizon:
+                return
+            course, mass = self._course(stage, end - begin)
+            errors = compound(law.relative, course.law.relative, 4 * SUMMED), law.absolute + mass * course.law.absolute
+            last = Law(mass * course.law.values, *errors, "", law.proven and course.law.proven)
+            gone = gone + weighted_sum(last, stop[members] * 1.0)
+            law = dataclasses.replace(last, values=(last.values @ rates[members]) * ~members)
+
+    def measure(self, kind: str, quantity: Quantity) -> Value:
+        weights, times = self.finite.evaluate(quantity), self._times.ravel()
+        stop = weights == 0 if kind in ("stayed", "left") else np.zeros(len(weights), bool)
+        weights, total = stop * 1.0 if kind == "left" else weights, Value(np.zeros(len(times)))
+        for stage in self._walk(stop):
+            here = (times >= stage.begin) & ((times < stage.end) | (kind == "total"))
+            if not here.any():
+                continue
+            lengths, own = np.clip(times, stage.begin, stage.end) - stage.begin, weights[stage.members]
+            course, mass = self._course(stage, lengths * here)
+            found = (course.averages(own) if kind == "total" else course.sums([own])[0]) * mass
+            size = np.abs(found.value) if own.min() >= 0 else np.abs(own).max()
+            carried = Value(
+                0.0, stage.first.relative * size + stage.first.absolute * np.abs(own).max(), 0.0, stage.first.proven
+            )
+            found = found + carried + (stage.stopped if kind == "left" else 0.0)
+            total = total + found * (lengths if kind == "total" else here)
+        return total.map(lambda part: part.reshape(self._times.shape))
+
+    def leak(self) -> np.ndarray:
+        held = np.zeros(self.finite.size)
+        for stage in self._walk(np.zeros(len(held), bool)):
+            probes = (min(stage.end, self._horizon) - stage.begin) * np.geomspace(1e-3, 1, 8)
+            held[stage.members] = self._course(stage, probes)[0].law.values.max(axis=0)
+        return held * (self.finite.overflow > 0)

@@ -1,0 +1,205 @@
+"""Which parameter matters most: the derivatives of a result's measure, ranked."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from markovnet.analysis.dependability import Dependability
+from markovnet.analysis.explored import Explored
+from markovnet.analysis.laws import LongRun
+from markovnet.analysis.measure import Measure, Value, value_of
+from markovnet.analysis.options import goal_from, numbers_from
+from markovnet.analysis.passage import Passage
+from markovnet.analysis.quantities import Amount, Firing, Inside, Leaving, Quantity, inside
+from markovnet.analysis.refinement import Refiner, Task
+from markovnet.analysis.stationary import Stationary
+from markovnet.analysis.transient import Transient
+from markovnet.display import Shown, Table
+from markovnet.errors import InputError, ToleranceError, unknown
+from markovnet.solvers.stationary import limit
+from markovnet.studies import derivatives
+from markovnet.studies.variation import Parameters, Variation
+
+_MEASURES = {
+    Stationary: ("prob", "mean", "throughput", "frequency", "mean_stay"),
+    Transient: ("prob", "mean", "throughput", "average", "accumulated", "firings"),
+    Passage: ("probability", "mean", "accumulated", "firings", "cdf", "sf"),
+}
+# Each measure of dependability as one of a plainer result, and whether its set is the one where the system is up.
+_LONG_RUN = {
+    "availability": ("prob", True),
+    "unavailability": ("prob", False),
+    "failure_frequency": ("frequency", True),
+    "mean_up_time": ("mean_stay", True),
+    "mean_down_time": ("mean_stay", False),
+}
+_OVER_TIME = {
+    "availability_at": ("prob", True),
+    "unavailability_at": ("prob", False),
+    "interval_availability": ("average", True),
+    "interval_unavailability": ("average", False),
+}
+_TO_FAILURE = {"mttf": "mean", "reliability": "sf", "unreliability": "cdf"}
+
+
+class Sensitivity(Shown):
+    """The `derivatives` of a measure by parameter name, and its `elasticities`, both with the most important first.
+
+    An elasticity is the percentage by which the measure moves when the parameter grows by one percent.
+    `skipped` names the parameters that have no derivative, such as sizes and thresholds. Made by `mn.sensitivity`.
+    """
+
+    def __init__(self, measure: str, value: Measure, parameters: Parameters, found: Value) -> None:
+        self.measure, self.value = measure, value
+        names, slopes = (
+            [node.value.name for node in parameters.nodes],
+            found.map(lambda part: part[1:]) / parameters.scales,
+        )
+        effects = slopes * parameters.values
+        ranked = sorted((k for k, _ in parameters.live()), key=lambda k: -abs(effects.value[k]))
+        self.derivatives: dict[str, Measure] = {names[k]: slopes.public()[k] for k in ranked}
+        self.elasticities: dict[str, Measure] = {names[k]: (effects / value_of(value)).public()[k] for k in ranked}
+        self.skipped = [names[k] for k in sorted(parameters.skipped)]
+
+    def _table(self) -> Table:
+        rows = [
+            (name, f"{e:+.5g}", f"{e.error:.0e}", f"{self.derivatives[name]:+.5g}")
+            for name, e in self.elasticities.items()
+        ]
+        notes = [f"no derivative: {', '.join(self.skipped)}"] * bool(self.skipped)
+        return Table(
+            f"{self.measure} = {self.value:.6g}",
+            ("parameter", "elasticity", "error estimate", "derivative"),
+            rows,
+            notes,
+        )
+
+
+def sensitivity(result: Any, measure: str, *arguments: Any, tol: float = 1e-6) -> Sensitivity:
+    """The exact derivatives of one measure with respect to all the model's parameters, by the adjoint method.
+
+    `result` comes from a chain's `stationary`, `transient`, `passage` or `dependability`. `measure` names one of its
+    measures, and `arguments` are what that takes; a time is a single number.
+    The solver's error in each elasticity is within `tol`, or `tol` times the largest if that is more.
+
+    >>> m = mn.Model()
+    >>> up = m.bool("up", start=True)
+    >>> m.rule("fail", when=up, rate=m.param("failure", 1), then={up: False})
+    >>> m.rule("repair", when=~up, rate=m.param("repair", 3), then={up: True})
+    >>> round(mn.sensitivity(m.build().stationary(), "prob", up).derivatives["repair"], 9)
+    0.0625
+    >>> [(name, round(e, 9)) for name, e in mn.sensitivity(m.build().dependability(up), "mttf").elasticities.items()]
+    [('failure', -1.0), ('repair', 0.0)]
+    """
+    tol, title = goal_from(tol, False, "auto", None, ["auto"]).tol, measure
+    if type(result) not in (Dependability, *_MEASURES):
+        raise InputError(
+            f"expected a stationary, transient, passage or dependability result, not {type(result).__name__}"
+        )
+    known = _MEASURES.get(type(result)) or (*_LONG_RUN, *_OVER_TIME, *_TO_FAILURE)
+    if measure not in known:
+        raise unknown("measure with derivatives", measure, known)
+    wanted = int(inspect.isfunction(getattr(type(result), measure)))
+    if len(arguments) != wanted:
+        raise InputError(f"the measure {measure!r} takes {'one argument' if wanted else 'no arguments'}")
+    shown = result._source.finite
+    if not isinstance(shown, Explored) or not shown.program.parameters:
+        raise InputError("derivatives are taken with respect to a model's parameters, and this chain has none")
+    if isinstance(result, Dependability):
+        result, measure, arguments = _plainer(result, measure, arguments)
+    kinds: dict[type, Any] = {Stationary: _stationary, Transient: _transient, Passage: _passage}
+    refiner, of = kinds[type(result)](result, measure, *arguments)
+    parameters = Parameters(shown.program)
+    value = getattr(result, measure)(*arguments) if arguments else getattr(result, measure)
+
+    def on(leaf: Any) -> Value:
+        variation = Variation(leaf.finite, parameters)
+        for again in (False, True):
+            found, live = of(leaf, variation, again), np.array([k + 1 for k, _ in parameters.live()], int)
+            found = found.map(lambda part, live=live: np.where(np.isin(np.arange(len(part)), [0, *live]), part, 0))
+            worst, largest = np.max(found.bound[live], initial=0), np.max(np.abs(found.value[live]), initial=0)
+            if worst <= tol * largest or not isinstance(result, Stationary):
+                break
+        if not worst <= tol * max(largest, abs(found.value[0])) + 1e-200:
+            raise ToleranceError(f"the derivatives missed the tolerance {tol:g}: their error is {worst:.2g}", worst)
+        return found
+
+    if not np.isfinite(value):
+        raise InputError(f"the measure is {value}, so it has no derivative")
+    return Sensitivity(title, value, parameters, refiner.measure(on))
+
+
+Recipe = tuple[Refiner[Any], Callable[[Any, Variation, bool], Value]]
+
+
+def _plainer(system: Dependability, measure: str, arguments: tuple[Any, ...]) -> tuple[Any, str, tuple[Any, ...]]:
+    if measure in _TO_FAILURE:
+        return system._failure, _TO_FAILURE[measure], arguments
+    name, up = (_LONG_RUN | _OVER_TIME)[measure]
+    return system._at(*arguments) if arguments else system._steady, name, (system._up if up else system._down,)
+
+
+def _quantity(measure: str, what: Any) -> Quantity:
+    if measure in ("throughput", "firings"):
+        return Firing(what)
+    if measure in ("prob", "mean_stay", "frequency") or isinstance(what, Inside):
+        return Leaving(inside(what)) if measure == "frequency" else inside(what)
+    return Amount(what)
+
+
+def _one_time(times: Any) -> float:
+    if numbers_from(times, "the time").ndim:
+        raise InputError("derivatives are taken at one time, so give a bare number and not a list")
+    return float(times)
+
+
+def _stationary(steady: Stationary, measure: str, what: Any) -> Recipe:
+    goal, refiner = steady._goal, steady._refiner
+    if steady._source.finite.truncated:  # the matrix-geometric method has no adjoint here
+        refiner = steady._source.refiner(Task(lambda finite: LongRun(finite, goal), goal, long_run=True))
+
+    def of(leaf: LongRun, variation: Variation, again: bool) -> Value:
+        law = limit(leaf.finite.rates, leaf.finite.start, goal.tightened(1, relative=True)) if again else leaf.law
+        mean = functools.partial(derivatives.long_run, variation, law=law, goal=goal)
+        found = mean(_quantity(measure, what))
+        if measure != "mean_stay":
+            return found
+        exits = mean(Leaving(inside(what)))
+        first = exits.map(lambda part: part[0])
+        stay = found.map(lambda part: part[0]) / first
+        return (found - stay * exits * (np.arange(len(exits.value)) > 0)) / first
+
+    return refiner, of
+
+
+def _transient(course: Transient, measure: str, what: Any) -> Recipe:
+    time, total = _one_time(course.times), measure in ("accumulated", "firings")
+
+    def of(leaf: Any, variation: Variation, again: bool) -> Value:
+        found = derivatives.at_time(variation, _quantity(measure, what), time, total or measure == "average")
+        return found * time if total else found
+
+    return course._refiner, of
+
+
+def _passage(first: Passage, measure: str, what: Any = 1) -> Recipe:
+    if first._after is not None:
+        raise InputError("a passage that begins `after` a rule has no derivatives here; use mn.sweep")
+    timed = measure in ("cdf", "sf")
+
+    def of(leaf: Any, variation: Variation, again: bool) -> Value:
+        target = variation.mask(first._to)
+        stop = target if first._avoid is None else target | variation.mask(first._avoid)
+        if timed:
+            reached = Inside(first._to.what, first._to.negated != (measure == "sf"))
+            return derivatives.at_time(variation, reached, float(what), stop=stop)
+        if measure == "probability":
+            return derivatives.chance(variation, target, stop, first._goal)
+        return derivatives.until(variation, _quantity(measure, what), target, stop, first._goal)
+
+    return first._refiner_for(np.array(_one_time(what))) if timed else first._refiner, of

@@ -1,0 +1,108 @@
+"""Measures over a grid of parameter values."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from markovnet.analysis.measure import stacked, value_of
+from markovnet.analysis.reuse import reusing
+from markovnet.display import MOST_ROWS, Shown, Table, first_rows, number_text
+from markovnet.errors import InputError, naming, unknown
+from markovnet.rules.model import Model
+from markovnet.runtime import report
+
+MAX_POINTS = 100_000
+
+
+class Sweep(Shown):
+    """A table with one row for each point of a grid. Made by `mn.sweep`.
+
+    `table[name]` is the column of one of its `parameters` or `measures`. `mn.to_frame` and `mn.write` take it whole.
+    """
+
+    def __init__(self, points: list[dict[str, Any]], found: list[dict[str, Any]]) -> None:
+        self.parameters, self.measures = list(points[0]), list(dict.fromkeys(name for row in found for name in row))
+        if shared := set(self.parameters) & set(self.measures):
+            raise InputError(f"a measure and a parameter are both called {shared.pop()!r}")
+        self._columns = {name: np.array([point[name] for point in points]) for name in self.parameters}
+        for name in self.measures:
+            self._columns[name] = stacked([value_of(row.get(name, math.nan)) for row in found]).public()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._columns:
+            raise unknown("column", name, self._columns)
+        return self._columns[name]
+
+    def __len__(self) -> int:
+        return len(self._columns[self.parameters[0]])
+
+    def _table(self) -> Table:
+        rows = [[column[k] for column in self._columns.values()] for k in range(min(len(self), MOST_ROWS))]
+        return first_rows("", list(self._columns), rows, len(self))
+
+
+def sweep(model: Model, measure: Callable[[Any], Any], grid: Mapping[str, Iterable[Any]], /, **settings: Any) -> Sweep:
+    """`measure(chain)` at every combination of the values in `grid`, the last parameter changing fastest.
+
+    `measure` returns a number, whose column is called "value", or a dict of named numbers. A list gets a column for
+    each entry. `settings` go to `build`. Each point reuses the states and the stationary law of the one before.
+
+    >>> m = mn.Model()
+    >>> up = m.bool("up", start=True)
+    >>> m.rule("fail", when=up, rate=m.param("failure"), then={up: False})
+    >>> m.rule("repair", when=~up, rate=m.param("repair"), then={up: True})
+    >>> mn.sweep(m, lambda chain: chain.stationary().prob(up), {"failure": [0, 1, 3]}, repair=1)["value"].round(9)
+    array([1.  , 0.5 , 0.25])
+    """
+    check_study(model, measure, grid if isinstance(grid, Mapping) else (), settings)
+    return over_grid(grid, lambda point: measure(model.build(**settings, **point)))
+
+
+def check_study(model: Any, measure: Any, varied: Iterable[str], settings: Mapping[str, Any]) -> None:
+    if not isinstance(model, Model) or not callable(measure):
+        raise InputError("a study takes a Model, and a function from its chain to a measure")
+    for name in varied:
+        if name not in model._definition.parameters:
+            raise unknown("parameter", name, model._definition.parameters)
+        if name in settings:
+            raise InputError(f"parameter {name!r} is both varied and set")
+
+
+def over_grid(grid: Mapping[str, Iterable[Any]], answer: Callable[[dict[str, Any]], Any]) -> Sweep:
+    points, found = _points(grid), []
+    with reusing():
+        for number, point in enumerate(points, 1):
+            report(f"point {number:,} of {len(points):,}")
+            with naming(point_text(point)):
+                result = answer(point)
+                named = result if isinstance(result, Mapping) else {"value": result}
+                found.append(dict(cell for name, value in named.items() for cell in _cells(str(name), value)))
+    return Sweep(points, found)
+
+
+def point_text(point: Mapping[str, Any]) -> str:
+    return "at " + ", ".join(f"{name}={number_text(value)}" for name, value in point.items())
+
+
+def _points(grid: Any) -> list[dict[str, Any]]:
+    axes = grid.values() if isinstance(grid, Mapping) else ()
+    if not axes or not all(isinstance(axis, Iterable) and not isinstance(axis, str) for axis in axes):
+        raise InputError("a grid maps the name of each parameter to a list of its values")
+    values = [list(itertools.islice(axis, MAX_POINTS + 1)) for axis in axes]
+    if not 1 <= math.prod(map(len, values)) <= MAX_POINTS:
+        raise InputError(f"a sweep needs from 1 to {MAX_POINTS:,} points")
+    return [dict(zip(grid, point, strict=True)) for point in itertools.product(*values)]
+
+
+def _cells(name: str, value: Any) -> list[tuple[str, Any]]:
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return [cell for k in range(len(value)) for cell in _cells(f"{name}[{k}]", value[k])]
+    if not isinstance(value, numbers.Real | np.bool_):
+        raise InputError(f"the measure must give numbers, or a dict of them, not {type(value).__name__}")
+    return [(name, value)]
