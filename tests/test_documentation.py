@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 MODULES = sorted(
     {m.name for package in (mn, mn.models) for m in pkgutil.walk_packages(package.__path__, package.__name__ + ".")}
 )
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_docstring_examples():
@@ -42,7 +42,8 @@ def test_code_blocks_print_what_the_page_shows(page, capsys, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
-def test_example_scripts(script, capsys):
+def test_example_scripts(script, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 
