@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint
+MPI := .venv-mpi
+PETSC_CONFIGURE_OPTIONS ?= --with-fc=0 --with-debugging=0 --with-64-bit-indices=1 COPTFLAGS=-O2
+
+.PHONY: demo test test-mpi lint
 
 demo: $(READY)
 	$(BIN)/markovnet run standby
 
 test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+test-mpi: $(MPI)/.ready
+	OPENBLAS_NUM_THREADS=1 $(MPI)/bin/pytest -q -s tests/distributed
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -18,4 +24,13 @@ lint: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+# Needs a C compiler and a BLAS, such as Debian's libopenblas-dev, and takes about a quarter of an hour the first time.
+$(MPI)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(MPI)
+	$(MPI)/bin/pip install --quiet mpich mpi4py numpy cython setuptools wheel patchelf
+	. $(MPI)/bin/activate && export PETSC_CONFIGURE_OPTIONS="$(PETSC_CONFIGURE_OPTIONS)" && \
+		pip install --quiet --no-build-isolation petsc && pip install --quiet --no-build-isolation petsc4py
+	$(MPI)/bin/pip install --quiet --editable '.[petsc]' hypothesis pytest
 	touch $@

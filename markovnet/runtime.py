@@ -1,4 +1,4 @@
-"""What long work needs from its surroundings: progress reports, free memory and a way to be interrupted."""
+"""What long work needs from its surroundings: a back end, progress reports, free memory and Ctrl-C."""
 
 from __future__ import annotations
 
@@ -10,9 +10,29 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
+from markovnet.errors import unknown
+
 T = TypeVar("T")
 _ASSUMED_MEMORY = 8 * 2**30
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("progress", default=None)
+_backend = ContextVar("backend", default="local")
+BACKENDS = ("local", "petsc")
+
+
+def chosen_backend(name: str | None) -> str:
+    if name is not None and name not in BACKENDS:
+        raise unknown("backend", name, BACKENDS)
+    return name or _backend.get()
+
+
+@contextlib.contextmanager
+def building_on(backend: str) -> Iterator[None]:
+    """Make `backend` the default of the enclosed builds."""
+    token = _backend.set(chosen_backend(backend))
+    try:
+        yield
+    finally:
+        _backend.reset(token)
 
 
 def report(message: str) -> None:

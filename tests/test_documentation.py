@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import runpy
 import subprocess
@@ -15,7 +14,14 @@ import markovnet as mn
 
 ROOT = Path(__file__).parent.parent
 MODULES = sorted(
-    {m.name for package in (mn, mn.models) for m in pkgutil.walk_packages(package.__path__, package.__name__ + ".")}
+    {
+        ".".join([package.__name__, *path.relative_to(package.__path__[0]).with_suffix("").parts]).removesuffix(
+            ".__init__"
+        )
+        for package in (mn, mn.models)
+        for path in Path(package.__path__[0]).rglob("*.py")
+        if path.parent.name != "distributed"  # it needs PETSc, and has no public names
+    }
 )
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -23,7 +29,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 def test_docstring_examples():
     results = [
         doctest.testmod(importlib.import_module(name), extraglobs={"mn": mn}, optionflags=doctest.ELLIPSIS)
-        for name in ["markovnet", *MODULES]
+        for name in MODULES
     ]
     assert sum(result.attempted for result in results) > 100
     assert not any(result.failed for result in results)

@@ -6,7 +6,7 @@ import itertools
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +24,7 @@ from markovnet.analysis.settling import Settling
 from markovnet.analysis.stationary import Stationary
 from markovnet.analysis.transient import Transient
 from markovnet.build import sources
-from markovnet.build.limits import state_limit
+from markovnet.build.limits import MAX_INDEX, state_limit
 from markovnet.build.program import bind
 from markovnet.checking.exact import ExactChain
 from markovnet.checking.laws import by_balance, checked_rtol
@@ -33,6 +33,7 @@ from markovnet.checking.reversibility import Reversibility, reversibility
 from markovnet.display import Shown, Table, first_rows
 from markovnet.errors import InputError
 from markovnet.rules.model import Definition
+from markovnet.runtime import chosen_backend
 from markovnet.solvers import irreducible, transient
 from markovnet.solvers.absorption import entries, occupation
 from markovnet.solvers.law import Goal
@@ -118,7 +119,12 @@ class Chain(Shown):
     @property
     def n_transitions(self) -> int:
         """The number of pairs of different states with a positive rate."""
-        return self._source.finite.rates.nnz
+        return self._source.finite.transitions
+
+    @property
+    def nonlocal_share(self) -> float:
+        """The share of transitions that lead to a state on another MPI rank; 0 on one machine."""
+        return self._source.finite.nonlocal_share
 
     @property
     def generator(self) -> sparse.csr_array:
@@ -306,14 +312,17 @@ class Chain(Shown):
         ).public()
 
     def _table(self) -> Table:
+        if not self._source.finite.whole:
+            return Table(repr(self)[1:-1], (), ())
         moves = itertools.islice(triples(self._source.finite.rates[:_SHOWN]), _SHOWN)
         form = "{0}: {1}" if self._source.finite.has_phases else "{1}"  # with phases, several positions show one state
         rows = [(*(form.format(k, self.state(k)) for k in pair), rate) for *pair, rate in moves]
         return first_rows(repr(self)[1:-1], ("from", "to", "rate"), rows, self.n_transitions)
 
     def __repr__(self) -> str:
-        truncated = ", truncated" if self._source.finite.truncated else ""
-        return f"<chain of {self.n_states:,} states and {self.n_transitions:,} transitions{truncated}>"
+        finite = self._source.finite
+        remark = ", truncated" * finite.truncated + f", {self.nonlocal_share:.1%} between ranks" * (not finite.whole)
+        return f"<chain of {self.n_states:,} states and {self.n_transitions:,} transitions{remark}>"
 
 
 def chain_of(
@@ -324,9 +333,15 @@ def chain_of(
     fit_states: int,
     fit_tol: float,
     compiled: bool | None,
+    backend: str | None,
 ) -> Chain:
+    source, most = Budget.source, MAX_INDEX // 2
+    if chosen_backend(backend) == "petsc":
+        from markovnet.distributed.spread import Spread
+
+        source, most = cast(Any, Spread), 2**62
     program = bind(definition, parameters, start)
     if not isinstance(fit_tol, numbers.Real) or not 0 < fit_tol < 1:
         raise InputError(f"fit_tol must be a number between 0 and 1, not {fit_tol!r}")
-    budget = Budget(state_limit(max_states), state_limit(fit_states), fit_tol, compiled)
+    budget = Budget(state_limit(max_states, most), state_limit(fit_states, most), fit_tol, compiled, source)
     return Chain(source_for(program, budget))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from markovnet.errors import InputError, MarkovnetError
 from markovnet.rules.expr import Expr
 
 START_SLACK = 1e-9
+T = TypeVar("T")
 
 
 class Finite:
@@ -24,6 +25,7 @@ class Finite:
     truncated = approximate = has_phases = False
     blur = 0.0  # the variance that stand-ins for fixed delays add, per unit of time
     earlier: Earlier | None = None
+    whole, nonlocal_share = True, 0.0  # it is all on this machine
 
     def __init__(self, rates: sparse.csr_array, states: Sequence[Hashable], start: Any) -> None:
         self.rates, self.size, self._states = rates, rates.shape[0], states
@@ -32,6 +34,14 @@ class Finite:
         if overflowing.any():
             raise InputError(f"the rates out of state {self.state(overflowing.argmax())!r} add up to infinity")
         self.start = self.distribution(start)
+
+    @property
+    def transitions(self) -> int:
+        return int(self.rates.nnz)
+
+    def leaf(self, kind: type[T]) -> type[T]:
+        """The class that answers a kind of question. A chain on another back end has its own."""
+        return kind
 
     def state(self, position: Any) -> Any:
         return self._states[position]

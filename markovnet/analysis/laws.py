@@ -88,7 +88,7 @@ class Course:
         self._times, places = np.unique(times, return_inverse=True)
         self._places = places.reshape(times.shape)
         self._limit = functools.cache(self._limit_within)
-        self.stores = len(self._times) <= max(_STORED_TIMES, _STORED_ENTRIES / len(start))
+        self.stores = len(self._times) <= max(_STORED_TIMES, _STORED_ENTRIES / max(len(start), 1))
         self.last: Law | None = None
 
     def _limit_within(self, goal: Goal) -> Law | None:
@@ -97,9 +97,16 @@ class Course:
         except MarkovnetError:
             return None
 
-    def _run(self, goal: Goal, observed: np.ndarray | None, average: bool = False) -> Law:
+    @staticmethod
+    def _largest(values: Any) -> float:
+        return float(values.max())
+
+    def _evolve(self, goal: Goal, observed: np.ndarray | None, average: bool) -> Law:
         limit: Callable[[], Law | None] = functools.partial(self._limit, goal)
-        law = evolve(Evolution(self._rates, self._start, self._times, limit, average, observed), goal)
+        return evolve(Evolution(self._rates, self._start, self._times, limit, average, observed), goal)
+
+    def _run(self, goal: Goal, observed: np.ndarray | None, average: bool = False) -> Law:
+        law = self._evolve(goal, observed, average)
         ordered = np.array_equal(self._places, np.arange(len(self._times)))
         values = law.values if ordered else law.values[self._places]
         self.last = Law(values, law.relative[self._places], law.absolute[self._places], law.method, law.proven)
@@ -138,7 +145,7 @@ class Course:
         if not self._blur:
             return [0.0] * len(weights)
         times = self._given * (1 + np.multiply.outer([-4, -2, 2, 4], self._width))
-        around = Course(self._rates, self._start, times, Goal(max(self._goal.tol, 1e-8)), strict=False)
+        around = type(self)(self._rates, self._start, times, Goal(max(self._goal.tol, 1e-8)), strict=False)
         return [np.abs(np.tensordot([1, -2, 2, -1], value.value, 1)) for value in around._sums(weights)]
 
     @property
@@ -159,7 +166,9 @@ class Course:
         goal = Goal(self._goal.tol / 2, self._goal.relative, self._goal.method, self._goal.max_iter)
         for stronger in (goal.tightened(8), goal.tightened(1, relative=True)):
             ((value, size),) = self._observe([weights], stronger, True)
-            worst = float(np.max((value.bound - FLOOR * np.abs(weights).max()) / np.maximum(size, FLOOR), initial=0))
+            worst = float(
+                np.max((value.bound - FLOOR * self._largest(np.abs(weights))) / np.maximum(size, FLOOR), initial=0)
+            )
             if worst <= self._goal.tol:
                 break
         assert self.last is not None
@@ -168,8 +177,8 @@ class Course:
         return value.replace(estimate=self._width * self._jumps([weights])[0] / 2)
 
     def _observe(self, weights: Sequence[np.ndarray], goal: Goal, average: bool) -> list[tuple[Value, np.ndarray]]:
-        scales = [2.0 ** np.frexp(np.abs(w).max())[1] * w.any() for w in weights]
-        signs = (1, -1) if any(w.min() < 0 for w in weights) else (1,)
+        scales = [2.0 ** np.frexp(size)[1] * (size > 0) for size in map(self._largest, map(np.abs, weights))]
+        signs = (1, -1) if any(self._largest(-w) > 0 for w in weights) else (1,)
         observed = np.array(
             [np.maximum(sign * w, 0) / (s or 1) for w, s in zip(weights, scales, strict=True) for sign in signs]
         )

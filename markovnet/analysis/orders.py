@@ -35,6 +35,7 @@ class Budget:
     fit_states: int
     fit_tol: float
     compiled: bool | None
+    source: Callable[..., Truncations] = Truncations  # or what another back end has in its place
 
 
 class _Fits:
@@ -67,7 +68,7 @@ def source_for(program: Program, budget: Budget) -> Source:
     exact = {key: exact_form(law) for key, law in laws.items()}
     known = {key: form for key, form in exact.items() if form is not None}
     if len(known) == len(laws):
-        return Truncations(expand(program, lambda law: known[id(law)]), budget.max_states, budget.compiled)
+        return budget.source(expand(program, lambda law: known[id(law)]), budget.max_states, budget.compiled)
     return Orders(program, known, [law for key, law in laws.items() if key not in known], budget)
 
 
@@ -106,7 +107,7 @@ class Orders:
         blur = max((law.length / order for law in self._fixed), default=0.0)
         program = expand(self._program, lambda law: forms[id(law)])
         limit = min(max_states, self._budget.max_states)
-        return Truncations(program, limit, self._budget.compiled, blur=blur, fitted=True)
+        return self._budget.source(program, limit, self._budget.compiled, blur=blur, fitted=True)
 
     def refiner(self, task: Task[L]) -> Refiner[L]:
         shown = self._base.refiner(task)

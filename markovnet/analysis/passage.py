@@ -54,8 +54,8 @@ class Passage(Shown):
 
         def solve(horizon: float, finite: Finite) -> Hitting:
             if after is None and not without:
-                return Hitting(finite, to, avoid, goal, strict, horizon)
-            return Continued(finite, after, without, to, avoid, goal, strict, horizon)
+                return finite.leaf(Hitting)(finite, to, avoid, goal, strict, horizon)
+            return finite.leaf(Continued)(finite, after, without, to, avoid, goal, strict, horizon)
 
         @functools.lru_cache(maxsize=4)
         def refiner(horizon: float) -> Refiner[Hitting]:

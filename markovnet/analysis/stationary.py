@@ -43,7 +43,11 @@ class Stationary(Shown):
     def __init__(self, source: Source, goal: Goal, strict: bool) -> None:
         self._source, self._goal, self._strict = source, goal, strict
         task = Task(
-            lambda f: LongRun(f, goal), goal, strict, long_run=True, untruncated=lambda f, n: repeating(f, goal, n)
+            lambda f: f.leaf(LongRun)(f, goal),
+            goal,
+            strict,
+            long_run=True,
+            untruncated=lambda f, n: repeating(f, goal, n),
         )
         self._refiner: Refiner[LongRun] = source.refiner(task)
         self._leaf = self._checked(self._refiner.settled(self._checked_marginal))

@@ -36,7 +36,7 @@ class Transient(Shown):
 
     def __init__(self, source: Source, times: np.ndarray, goal: Goal, strict: bool) -> None:
         self._source, self.times = source, times
-        task = Task(lambda finite: OverTime(finite, times, goal, strict), goal, strict)
+        task = Task(lambda finite: finite.leaf(OverTime)(finite, times, goal, strict), goal, strict)
         self._refiner: Refiner[OverTime] = source.refiner(task)
         if isinstance(self._refiner, Single) and self._refiner.leaf.course.stores and not goal.relative:
             try:
@@ -124,7 +124,7 @@ class Transient(Shown):
         return keyed(self._refiner.measure(lambda leaf: _marginal(leaf, by)), self._source, by)
 
     def _table(self) -> Table:
-        if self._source.finite.size > LISTED_STATES:
+        if self._source.finite.size > LISTED_STATES or not self._source.finite.whole:
             return Table(repr(self)[1:-1], (), ())
         times = self.times.ravel()[:8]
         law = self._refiner.measure(lambda leaf: _marginal(leaf.at(times), ()))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,20 +26,24 @@ class Field(NamedTuple):
 
 
 class Layout:
-    """Gives each variable the bits its range needs. No variable straddles two words."""
+    """Gives each variable the bits its range needs. No variable straddles two words.
 
-    def __init__(self, ranges: Ranges) -> None:
-        self.fields: dict[Expr, Field] = {}
+    With `significance`, packed states sort by those variables in turn, if the last word is compared first.
+    """
+
+    def __init__(self, ranges: Ranges, significance: Sequence[Expr] | None = None) -> None:
+        fields: dict[Expr, Field] = {}
         word = shift = 0
-        for variable, (floor, ceiling) in ranges.items():
+        for variable in ranges if significance is None else reversed(significance):
+            floor, ceiling = ranges[variable]
             if max(-floor, ceiling) >= EXACT_INTEGERS / 2:
                 raise LimitError(f"variable {variable.value.name!r} would have to go beyond 2**52")
             bits = max(int(ceiling - floor).bit_length(), 1)
             if shift + bits > 64:
                 word, shift = word + 1, 0
-            self.fields[variable] = Field(word, shift, 2**bits - 1, int(floor), int(ceiling))
+            fields[variable] = Field(word, shift, 2**bits - 1, int(floor), int(ceiling))
             shift += bits
-        self.words = word + 1
+        self.fields, self.words = {variable: fields[variable] for variable in ranges}, word + 1
 
     def read(self, states: np.ndarray, variable: Expr) -> np.ndarray:
         if variable not in self.fields:

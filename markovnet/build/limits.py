@@ -10,10 +10,10 @@ from markovnet.runtime import free_memory
 MAX_INDEX = 2**31 - 1  # states and transitions are indexed with 32 bits
 
 
-def state_limit(max_states: object) -> int:
+def state_limit(max_states: object, most: int = MAX_INDEX // 2) -> int:
     if isinstance(max_states, bool) or not isinstance(max_states, numbers.Real) or not float(max_states) >= 1:
         raise InputError(f"max_states must be a positive number, not {max_states!r}")
-    return int(min(float(max_states), MAX_INDEX // 2))
+    return int(min(float(max_states), most))
 
 
 def check_states(count: int, max_states: int) -> None:

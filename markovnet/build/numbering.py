@@ -144,6 +144,29 @@ def alternate(
 
 
 @Kernel
+def hashes(states: np.ndarray) -> np.ndarray:
+    codes = np.empty(len(states), np.int64)
+    for state in range(len(states)):
+        codes[state] = _hash(states, state)
+    return codes
+
+
+@Kernel
+def add_new(table: np.ndarray, states: np.ndarray, count: int, keys: np.ndarray) -> int:
+    """Append the keys that are not among the first `count` states, and return the new count."""
+    mask = len(table) - 1
+    for key in range(len(keys)):
+        prefetch(table, _hash(keys, min(key + _AHEAD, len(keys) - 1)) & mask)
+        slot = _hash(keys, key) & mask
+        while table[slot] != EMPTY and _differ(states, table[slot], keys, key):
+            slot = (slot + 1) & mask
+        if table[slot] == EMPTY:
+            table[slot], states[count] = count, keys[key]
+            count += 1
+    return count
+
+
+@Kernel
 def rehash(table: np.ndarray, states: np.ndarray) -> None:
     mask = len(table) - 1
     for state in range(len(states)):

@@ -17,7 +17,7 @@ from markovnet.cli import output, settings
 from markovnet.errors import InputError, MarkovnetError, ToleranceError
 from markovnet.formats.parameters import read_parameters
 from markovnet.formats.results import content, plain
-from markovnet.runtime import listening
+from markovnet.runtime import building_on, listening
 from markovnet.studies.sweep import over_grid
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -34,19 +34,38 @@ def _console() -> Console:
     return Console(width=None if sys.stdout.isatty() else 120)  # a file or a pipe need not wrap at 80
 
 
+def _ranks() -> Any:
+    """The MPI ranks, if the PETSc back end has started."""
+    return sys.modules.get("markovnet.distributed.world")
+
+
+def _is_first() -> bool:
+    return _ranks() is None or _ranks().RANK == 0
+
+
 @contextlib.contextmanager
-def _working() -> Iterator[None]:
+def _working(backend: str = "local") -> Iterator[None]:
     """Shows progress on a terminal, and turns markovnet's errors into a message and an exit status."""
     console = Console(stderr=True)
     try:
-        if sys.stderr.isatty():
-            with console.status("working") as status, listening(lambda text: status.update(output.literal(text))):
-                yield
-        else:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(building_on(backend))
+            if backend == "petsc":
+                from markovnet.distributed import world
+
+                world.join()
+            if sys.stderr.isatty() and _is_first():
+                status = stack.enter_context(console.status("working"))
+                stack.enter_context(listening(lambda text: status.update(output.literal(text))))
             yield
     except (MarkovnetError, MemoryError) as error:
-        console.print(output.literal(f"error: {str(error) or 'out of memory'}"), soft_wrap=True)
-        raise typer.Exit(1 if isinstance(error, ToleranceError) else 2) from None
+        message = output.literal(f"error: {str(error) or 'out of memory'}")
+        status_code, tell = (
+            1 if isinstance(error, ToleranceError) else 2,
+            lambda: console.print(message, soft_wrap=True),
+        )
+        _ranks().fail(tell, status_code) if backend == "petsc" and _ranks() else tell()
+        raise typer.Exit(status_code) from None
 
 
 @app.command("list")
@@ -66,6 +85,7 @@ Sweeps = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option("--plot", help="Also draw the results in a .png, .svg or .pdf file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+Backend = Annotated[str, typer.Option(help="local, or petsc to spread the chain over the ranks of mpiexec.")]
 
 
 def _check_output(path: Path | None, suffixes: tuple[str, ...], source: Path | None) -> None:
@@ -90,7 +110,7 @@ def _swept(grid: Any, answer: Callable[[Any], Any], measures: Callable[[Any], An
 
 
 def _draw(result: Any, title: str, path: Path | None) -> None:
-    if path is not None:
+    if path is not None and _is_first():
         from markovnet.cli import figures
 
         with _working():
@@ -107,9 +127,10 @@ def run(
     as_json: Json = False,
     simulate: Annotated[bool, typer.Option("--simulate", help="Add a simulation, with 99.9% intervals.")] = False,
     seed: Annotated[int, typer.Option(min=0, help="The seed of that simulation.")] = 0,
+    backend: Backend = "local",
 ) -> None:
     """Answer a model by its formula and by its chain, side by side."""
-    with _working():
+    with _working(backend):
         _check_output(plot, _PICTURES, parameters)
         system = catalog.find(name)
         changes = {key: settings.value_of(text) for key, text in settings.assignments("--set", sets or ()).items()}
@@ -152,11 +173,12 @@ def solve(
         Path | None, typer.Option("--output", help="Also write the results to a .json or .csv file.")
     ] = None,
     as_json: Json = False,
+    backend: Backend = "local",
 ) -> None:
     """Answer properties of a model or a matrix in a file."""
     from markovnet.formats import files
 
-    with _working():
+    with _working(backend):
         _check_output(save, (".json", ".csv"), file)
         _check_output(plot, _PICTURES, file)
         constants = settings.assignments("--const", const or ())
@@ -173,7 +195,7 @@ def solve(
         print(json.dumps({"sweep": points} if grid else content(result)))
     else:
         (output.show_sweep if grid else output.show_solved)(_console(), result)
-    if save is not None:
+    if save is not None and _is_first():
         with _working():
             files.write(result, save)
     _draw(result, file.name, plot)

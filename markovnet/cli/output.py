@@ -142,7 +142,7 @@ def _cell(column: np.ndarray | None, place: tuple[int, ...], digits: int) -> str
 
 
 def show_solved(console: Console, solved: Solved) -> None:
-    console.print(f"{solved.states:,} states", highlight=False)
+    console.print(solved._size, highlight=False)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column("property", overflow="fold")
     for heading in ("value", "error"):

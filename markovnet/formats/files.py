@@ -15,7 +15,7 @@ from markovnet.analysis.chain import Chain
 from markovnet.analysis.options import goal_from
 from markovnet.analysis.refinement import Exact, Source
 from markovnet.build.program import bind
-from markovnet.errors import InputError, unknown
+from markovnet.errors import InputError, LimitError, unknown
 from markovnet.formats import explicit, matrix_market, results, spreadsheet, umb
 from markovnet.formats.prism import syntax
 from markovnet.formats.prism.properties import Answerer, declared
@@ -26,7 +26,7 @@ from markovnet.formats.tables import table_of
 from markovnet.formats.text import read_text, replacing, write_lines
 from markovnet.rules.expr import NUMBER, Expr
 from markovnet.rules.model import Model
-from markovnet.runtime import report
+from markovnet.runtime import chosen_backend, report
 
 AnyPath = str | os.PathLike[str]
 _PRISM = (".prism", ".sm", ".pm", ".nm")
@@ -118,12 +118,13 @@ def solve(
     start: Any = None,
     tol: float = 1e-9,
     max_states: int = 20_000_000,
+    backend: str | None = None,
 ) -> results.Solved:
     """Answer PRISM properties on a model or matrix file: those in `query`, or those in the file `properties`.
 
     With both, `query` names one property of the file. With neither, it gives the long-run value of each label and
     reward or, if there are none, the probability of each of up to 1,000 states.
-    `start` is for matrix files.
+    `start` is for matrix files, and `backend` for models.
 
     >>> import pathlib, tempfile
     >>> path = pathlib.Path(tempfile.mkdtemp(), "queue.prism")
@@ -137,9 +138,11 @@ def solve(
             raise InputError("a PRISM model says itself where it starts")
         reader = Reader(_text(path), constants or {}, complete=True)
         scope, rewards, parameters = reader.scope, reader.rewards, reader.parameters
-        build: Callable[[], Source] = lambda: reader.model.build(max_states=max_states)._source  # noqa: E731
+        build: Callable[[], Source] = lambda: reader.model.build(max_states=max_states, backend=backend)._source  # noqa: E731
         labels = [name for name in scope.labels if name not in ("init", "deadlock")]
     else:
+        if chosen_backend(backend) != "local":
+            raise LimitError("the PETSc back end does not support matrix files, which one rank would read whole")
         finite = _annotated(path, start)
         scope, parameters, build = _scope_of(finite, constants or {}), {}, lambda: Exact(finite)
         rewards = {name: (rate, rate + lumps) for name, (rate, lumps) in finite.rewards.items()}
@@ -151,7 +154,10 @@ def solve(
         source, solved = build(), results.Solved()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    solved.states = source.finite.size
+    solved.states, solved.nonlocal_share = (
+        source.finite.size,
+        None if source.finite.whole else source.finite.nonlocal_share,
+    )
     for name, question in questions.items():
         report(f"answering {name}")
         solved[name] = question(source)

@@ -22,9 +22,15 @@ class Solved(Shown, dict[str, Any]):
     """Values by property name, each a `Measure` or a truth value, and the number of `states`. Made by `mn.solve`."""
 
     states: int
+    nonlocal_share: float | None = None  # of the transitions, on the PETSc back end
+
+    @property
+    def _size(self) -> str:
+        share = "" if self.nonlocal_share is None else f", with {self.nonlocal_share:.1%} of transitions between ranks"
+        return f"{self.states:,} states{share}"
 
     def _table(self) -> Table:
-        return first_rows(f"{self.states:,} states", ("property", "value"), list(self.items()), len(self))
+        return first_rows(self._size, ("property", "value"), list(self.items()), len(self))
 
 
 def plain(value: Any) -> Any:
@@ -95,7 +101,8 @@ def rows(result: Any) -> list[dict[str, Any]]:
 
 def content(result: Any) -> Any:
     if isinstance(result, Solved):
-        return plain({"states": result.states, "results": {name: _entry(v) for name, v in result.items()}})
+        spread = {} if result.nonlocal_share is None else {"nonlocal_share": result.nonlocal_share}
+        return plain({"states": result.states, **spread, "results": {name: _entry(v) for name, v in result.items()}})
     return plain(rows(result))
 
 

@@ -20,7 +20,17 @@ if TYPE_CHECKING:
     from markovnet.analysis.chain import Chain
     from markovnet.simulation.simulator import Simulator
 
-BUILD_OPTIONS = ("start", "max_states", "fit_tol", "fit_states", "compiled", "seed", "confidence", "max_events")
+BUILD_OPTIONS = (
+    "start",
+    "max_states",
+    "fit_tol",
+    "fit_states",
+    "compiled",
+    "backend",
+    "seed",
+    "confidence",
+    "max_events",
+)
 
 
 @dataclass
@@ -258,12 +268,14 @@ class Model:
         fit_tol: float = 1e-4,
         fit_states: builtins.int = 1_000_000,
         compiled: builtins.bool | None = None,
+        backend: str | None = None,
         **parameters: Any,
     ) -> Chain:
         """The chain of the states reachable from the start, with parameters set by keyword.
 
         `start` overrides the starting values of some variables. Exploration stops with a LimitError past
         `max_states`. It is compiled once the model proves large, unless `compiled` decides.
+        `backend` is "local", the default, or "petsc" to spread the chain over the ranks of `mpiexec`.
 
         Delays with no exact phase-type form are refined for each measure, until its estimated relative error is
         within `fit_tol` or the next chain would pass `fit_states`. The measure reports the estimate either way.
@@ -276,7 +288,9 @@ class Model:
         """
         from markovnet.analysis.chain import chain_of
 
-        return chain_of(self._definition.snapshot(), parameters, start, max_states, fit_states, fit_tol, compiled)
+        return chain_of(
+            self._definition.snapshot(), parameters, start, max_states, fit_states, fit_tol, compiled, backend
+        )
 
     def simulator(
         self,

@@ -21,13 +21,14 @@ from markovnet.analysis.options import goal_from, numbers_from
 from markovnet.analysis.quantities import Amount, Inside, Quantity
 from markovnet.analysis.refinement import Task
 from markovnet.build.program import bind
-from markovnet.errors import InputError, naming
+from markovnet.errors import InputError, LimitError, naming
 from markovnet.rules.clock import Clock
 from markovnet.rules.expr import NUMBER, Expr, lift, substitute
 from markovnet.rules.functions import choose
 from markovnet.rules.model import BUILD_OPTIONS, Definition, Model
 from markovnet.rules.rule import Outcome, Reward, Rule
 from markovnet.rules.variables import Declaration
+from markovnet.runtime import chosen_backend
 from markovnet.solvers.arithmetic import SUMMED, compound
 from markovnet.solvers.law import Goal, Law
 from markovnet.solvers.structure import restricted, stopped
@@ -79,6 +80,8 @@ class Mission:
         self._stage = Expr("variable", (), NUMBER, Declaration("stage", lift(0), last, lift(0), hidden=True))
         values = {node: [program.parameters[node] for program in programs] for node in programs[0].parameters}
         self._varying = {node: choose(self._stage, each) for node, each in values.items() if len(set(each)) > 1}
+        if chosen_backend(settings.get("backend")) != "local":
+            raise LimitError("the PETSc back end does not support missions")
         staged = copy.copy(model)
         staged._definition = _staged(model._definition, self._stage, self._varying)
         self._source = staged.build(**settings)._source

@@ -20,7 +20,7 @@ from markovnet.analysis.refinement import Refiner, Task
 from markovnet.analysis.stationary import Stationary
 from markovnet.analysis.transient import Transient
 from markovnet.display import Shown, Table
-from markovnet.errors import InputError, ToleranceError, unknown
+from markovnet.errors import InputError, LimitError, ToleranceError, unknown
 from markovnet.solvers.stationary import limit
 from markovnet.studies import derivatives
 from markovnet.studies.variation import Parameters, Variation
@@ -108,6 +108,8 @@ def sensitivity(result: Any, measure: str, *arguments: Any, tol: float = 1e-6) -
     if len(arguments) != wanted:
         raise InputError(f"the measure {measure!r} takes {'one argument' if wanted else 'no arguments'}")
     shown = result._source.finite
+    if not shown.whole:
+        raise LimitError("the PETSc back end does not support derivatives")
     if not isinstance(shown, Explored) or not shown.program.parameters:
         raise InputError("derivatives are taken with respect to a model's parameters, and this chain has none")
     if isinstance(result, Dependability):

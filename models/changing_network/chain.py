@@ -108,14 +108,18 @@ def by_chain(p: Any) -> Answers:
     m = _model(p, routing, env)
     chain = m.build()
     steady = chain.stationary(tol=1e-10, relative=p.population_cap is not None)
-    measures = _long_run(m, p, steady.means)
+    answers = Answers(_long_run(m, p, steady.means))
     weight, powers = env.weight(m), math.prod(load**n for load, n in zip(loads, m["jobs"], strict=True))
-    check = steady.check((lambda s: weight(s) * math.prod(loads**s.jobs)) if callable(weight) else weight * powers)
-    measures |= {"product_form_holds": check.agrees, "chain_states": len(steady.probabilities)}
-    measures["total_variation_from_product_form"] = check.distance + mn.Measure(0, error_estimate=1e-12)
-    answers = Answers(measures | (_over_time(m, p, chain.transient(p.times, tol=1e-10)) if p.times else {}))
-    if not check.agrees:
-        answers.notes.append(f"the product form is off by {check.distance:.6g} in total variation")
+    try:
+        check = steady.check((lambda s: weight(s) * math.prod(loads**s.jobs)) if callable(weight) else weight * powers)
+    except mn.LimitError as error:
+        answers.measures["chain_states"] = chain.n_states
+        answers.notes.append(f"the product form was not checked state by state: {error}")
+    else:
+        answers.measures |= {"product_form_holds": check.agrees, "chain_states": len(steady.probabilities)}
+        answers.measures["total_variation_from_product_form"] = check.distance + mn.Measure(0, error_estimate=1e-12)
+        answers.notes += [f"the product form is off by {check.distance:.6g} in total variation"] * (not check.agrees)
+    answers.measures |= _over_time(m, p, chain.transient(p.times, tol=1e-10)) if p.times else {}
     return answers
 
 

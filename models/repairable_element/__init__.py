@@ -87,9 +87,12 @@ def _chain(p: Any) -> Answers:
         if fixed:
             answers.notes.append("a fixed period makes A(t) jump; near a jump the chain is poor, as its error shows")
     if p.epsilons and exact:
-        answers.measures["settling_time"] = [chain.settling_time(epsilon, of="up") for epsilon in p.epsilons]
+        whole = model(p).build(backend="local")
+        answers.measures["settling_time"] = [whole.settling_time(epsilon, of="up") for epsilon in p.epsilons]
     if fixed < 2:
-        answers.measures["spectral_gap"] = model(p, aged=False).build(fit_tol=0.05, fit_states=200).spectral_gap()
+        answers.measures["spectral_gap"] = (
+            model(p, aged=False).build(fit_tol=0.05, fit_states=200, backend="local").spectral_gap()
+        )
     return answers
 
 

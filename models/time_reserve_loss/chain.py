@@ -99,7 +99,7 @@ class _Counted:
 
 
 def _alone(channel: Any) -> mn.Chain:
-    return _model(1 / channel.service.mean(), [(channel, 1)]).build(**_FIT)
+    return _model(1 / channel.service.mean(), [(channel, 1)]).build(**_FIT, backend="local")
 
 
 def _means(steady: Any, g: int) -> ChannelMeans:

@@ -104,7 +104,7 @@ class Answerer:
         always, goal = node.data == "always", Goal(self._tol / 2)
         to = Inside(states, negated=always)
         task = Task(
-            lambda finite: Window(finite, hold, to, opens, closes, goal),
+            lambda finite: finite.leaf(Window)(finite, hold, to, opens, closes, goal),
             goal,
             may_escape=closes == math.inf,
             involves=[hold, to],

@@ -1,0 +1,91 @@
+"""Sharing the states out again, so that most transitions stay within a rank.
+
+The states are sorted by their variables and cut into equal ranges. Only a transition that changes a leading variable
+can cross a cut, so a random sample decides which variables lead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from markovnet.build.layout import Layout
+from markovnet.build.program import Program
+from markovnet.distributed import world
+from markovnet.distributed.search import Successors
+from markovnet.jit import Kernel
+from markovnet.rules.expr import Expr
+
+_SAMPLE_PER_RANK, _TRIED_STATES, _TRIED_VARIABLES, _CHOSEN = 4000, 4000, 16, 3
+
+
+class Partition(NamedTuple):
+    """`states` are this rank's, in ascending order under `layout`. Rank k + 1 begins at `cuts[k]`."""
+
+    layout: Layout
+    states: np.ndarray
+    cuts: np.ndarray
+
+    def owners(self, states: np.ndarray) -> np.ndarray:
+        return ranks_among.compiled(self.cuts, states)
+
+    def positions(self, own: np.ndarray) -> np.ndarray:
+        return ranks_among.compiled(self.states, own) - 1
+
+
+@Kernel
+def ranks_among(ordered: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """How many rows of `ordered` are at most each key. The last word is the most significant."""
+    found = np.empty(len(keys), np.int64)
+    for k in range(len(keys)):
+        low, high = 0, len(ordered)
+        while low < high:
+            middle, word = (low + high) // 2, keys.shape[1] - 1
+            while word and ordered[middle, word] == keys[k, word]:
+                word -= 1
+            low, high = (middle + 1, high) if ordered[middle, word] <= keys[k, word] else (low, middle)
+        found[k] = low
+    return found
+
+
+def partition(program: Program, layout: Layout, states: np.ndarray) -> Partition:
+    picked = np.random.default_rng(0).choice(len(states), min(len(states), _SAMPLE_PER_RANK), replace=False)
+    sample = np.concatenate(world.COMM.allgather(states[picked]))
+    ordered = Layout(program.limits, _significance(program, layout, sample))
+    cuts, states = _cuts(_repacked(sample, layout, ordered)), _repacked(states, layout, ordered)
+    states = world.Exchange(ranks_among.compiled(cuts, states)).send(states)
+    return Partition(ordered, states[np.lexsort(states.T)], cuts)
+
+
+def _repacked(states: np.ndarray, old: Layout, new: Layout) -> np.ndarray:
+    packed = np.zeros((len(states), new.words), np.uint64)
+    for variable in old.fields:
+        new.write(packed, variable, old.read(states, variable))
+    return packed
+
+
+def _cuts(sample: np.ndarray) -> np.ndarray:
+    return sample[np.lexsort(sample.T)[np.arange(1, world.RANKS) * len(sample) // world.RANKS]]
+
+
+def _significance(program: Program, layout: Layout, sample: np.ndarray) -> list[Expr]:
+    """The variables, the most significant first. Every rank comes to the same list."""
+    successors = Successors(program, layout)
+    tried = np.random.default_rng(0).permutation(sample)[: min(_TRIED_STATES, successors.batch)]
+    sources, targets, _ = successors(tried)
+    order = sorted(
+        layout.fields, key=lambda v: np.count_nonzero(layout.read(tried, v)[sources] != layout.read(targets, v))
+    )
+
+    def crossings(order: Sequence[Expr]) -> int:
+        trial = Layout(program.limits, order)
+        before, after = _repacked(tried, layout, trial), _repacked(targets, layout, trial)
+        cuts = _cuts(before)
+        return int(np.count_nonzero(ranks_among.compiled(cuts, before)[sources] != ranks_among.compiled(cuts, after)))
+
+    for place in range(min(_CHOSEN, len(order)) if world.RANKS > 1 else 0):
+        moved = range(place, min(len(order), place + _TRIED_VARIABLES))
+        order = min(([*order[:place], order[k], *order[place:k], *order[k + 1 :]] for k in moved), key=crossings)
+    return order
