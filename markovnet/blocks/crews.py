@@ -9,8 +9,8 @@ from typing import Any
 from markovnet.blocks.parts import Crew
 from markovnet.blocks.units import Units
 from markovnet.errors import InputError
-from markovnet.rules.expr import Expr, lift
-from markovnet.rules.functions import minimum, where
+from markovnet.rules.expr import NUMBER, Expr, lift
+from markovnet.rules.functions import any_of, minimum, where
 from markovnet.rules.model import Model
 
 Updates = dict[Expr, Any]
@@ -32,9 +32,14 @@ class Shop:
 class Queue(Shop):
     """A repair runs to its end, so the state has to say whose it is. `members` are in order of priority."""
 
-    def __init__(self, m: Model, size: Expr, members: list[Units]) -> None:
+    def __init__(self, m: Model, name: str, size: Expr, members: list[Units]) -> None:
         super().__init__({u: m.int(f"{u.name}_in_repair", 0, minimum(u.size, size)) for u in members})
         self._free = size - sum(self.in_repair.values())
+        # The rules here never break this, but a user's own start or rule can, and the answers would look plausible.
+        waiting = [units.failed - busy for units, busy in self.in_repair.items()]
+        broken = (self._free < 0) | any_of(n < 0 for n in waiting) | ((self._free > 0) & (sum(waiting) > 0))
+        problem = "the numbers in repair do not fit the numbers failed; set each `_in_repair` along with its `_failed`"
+        m.rule(f"{name} is out of step", when=broken, rate=Expr("fault", (size,), NUMBER, problem))
 
     def after_failures(self, failed: Mapping[Units, Expr]) -> Updates:
         updates, free = {}, self._free
@@ -62,7 +67,7 @@ def shop_for(m: Model, crew: Crew | None, members: list[Units]) -> Shop:
         return Shop({units: units.failed for units in members})
     members = sorted(members, key=lambda units: -units.priority)
     if len(members) > 1 and not crew.preemptive:
-        return Queue(m, m.param(f"{crew.name}_size", crew.size), members)
+        return Queue(m, crew.name, m.param(f"{crew.name}_size", crew.size), members)
     if len({units.priority for units in members}) < len(members):
         raise InputError(f"crew {crew.name!r} is preemptive, so its parts need different priorities")
     resumed = [units.name for units in members[1:] if units.repair is not None and units.repair.law is not None]

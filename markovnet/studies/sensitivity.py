@@ -60,10 +60,13 @@ class Sensitivity(Shown):
             [node.value.name for node in parameters.nodes],
             found.map(lambda part: part[1:]) / parameters.scales,
         )
-        effects = slopes * parameters.values
+        effects, own = slopes * parameters.values, found.map(lambda part: part[0])
+        size = (
+            own if own.bound + own.estimate < value.error / 10 else value_of(value)
+        )  # a tiny value may have no digits
         ranked = sorted((k for k, _ in parameters.live()), key=lambda k: -abs(effects.value[k]))
         self.derivatives: dict[str, Measure] = {names[k]: slopes.public()[k] for k in ranked}
-        self.elasticities: dict[str, Measure] = {names[k]: (effects / value_of(value)).public()[k] for k in ranked}
+        self.elasticities: dict[str, Measure] = {names[k]: (effects / size).public()[k] for k in ranked}
         self.skipped = [names[k] for k in sorted(parameters.skipped)]
 
     def _table(self) -> Table:

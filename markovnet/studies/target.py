@@ -61,11 +61,13 @@ def solve_for(
         return 0.0 if abs(gap) <= found(x).error_estimate / 100 else gap
 
     with reusing():
-        low, high = sorted(between or _bracket(miss, model[parameter].value.default))
+        obstacles: list[MarkovnetError] = []
+        low, high = sorted(between or _bracket(miss, model[parameter].value.default, obstacles))
         if miss(low) and miss(high) and (miss(low) > 0) == (miss(high) > 0):
             raise InputError(
                 f"the measure does not reach {target:.10g}: it is {found(low):.10g} at {parameter}={low:.6g} "
                 f"and {found(high):.10g} at {parameter}={high:.6g}"
+                + (f"; the search also failed {obstacles[0]}" if obstacles else "")
             )
         root = brentq(miss, low, high, xtol=1e-300, rtol=1e-11, maxiter=200, disp=False) if low < high else low
         step = 1e-3 * (abs(root) or high - low) * (1 if 2 * root < low + high else -1)
@@ -82,7 +84,7 @@ def _are_finite(*values: Any) -> bool:
     return all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values)
 
 
-def _bracket(miss: Callable[[float], float], first: Any) -> tuple[float, float]:
+def _bracket(miss: Callable[[float], float], first: Any, obstacles: list[MarkovnetError]) -> tuple[float, float]:
     """Two values on either side of the target, or else the furthest tried."""
     if isinstance(first, bool) or first is None or not first > 0:
         raise InputError("the parameter has no positive default to start from, so give `between`")
@@ -96,8 +98,9 @@ def _bracket(miss: Callable[[float], float], first: Any) -> tuple[float, float]:
         try:
             if not miss(trial) or (miss(trial) > 0) != above:
                 return ends[side], trial
-        except MarkovnetError:  # past what the model allows, such as a probability of 1 or a stable load
+        except MarkovnetError as error:  # past what the model allows, such as a probability of 1 or a stable load
             factors[side] **= 0.25
+            obstacles.append(error)
         else:
             ends[side], factors[side] = trial, min(max(factors[side] ** 1.5, 0.01), 100)
     return ends[0], ends[1]

@@ -63,6 +63,14 @@ def test_groups_that_share_a_crew_make_one_machine_repair_queue():
     assert steady.prob("a_up") == pytest.approx(steady.prob("b_up"))
 
 
+def test_a_start_with_a_failed_unit_has_to_say_who_is_in_repair():
+    unit = Component("unit", failure_rate=1, repair_rate=2, crew=Crew("crew"))
+    m = model(parallel(Group("a", unit, 1), Group("b", unit, 1)))
+    assert m.build(start={"a_failed": 1, "a_in_repair": 1}).dependability("up").mttf == pytest.approx(2)
+    with pytest.raises(mn.InputError, match="rule 'crew is out of step'.*_in_repair"):
+        m.build(start={"a_failed": 1})
+
+
 def test_priorities():
     def first_up(preemptive, priority):
         unit = Component("unit", failure_rate=0.2, repair=REPAIR, crew=Crew("crew", preemptive=preemptive))
