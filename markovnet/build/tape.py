@@ -6,6 +6,7 @@ nothing a user wrote can reach the compiler as text.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ import numpy as np
 from markovnet.build.layout import Layout
 from markovnet.build.program import Program
 from markovnet.rules.evaluate import Evaluator
-from markovnet.rules.expr import Expr, fold
-from markovnet.rules.rule import Outcome
+from markovnet.rules.expr import NAME, Expr, fold
+from markovnet.rules.rule import Outcome, Rule
 
 
 class Step(NamedTuple):
@@ -50,21 +51,39 @@ class Tape:
     """The shape of a program, and the two arrays that fill it in at run time."""
 
     def __init__(self, program: Program, layout: Layout) -> None:
-        self._evaluate = Evaluator(program.parameters)
-        self._position = {variable: position for position, variable in enumerate(layout.fields)}
+        recording, evaluate = _Recording(program.rules, tuple(layout.fields)), Evaluator(program.parameters)
+        limits = [
+            part for v, field in layout.fields.items() for part in (*program.limits[v], field.floor, field.ceiling)
+        ]
+        self.shape, self.numbers = recording.shape, np.array([*limits, *recording.numbers], float)
+        for place, expr in recording.computed:
+            self.numbers[place] = evaluate(expr)
+        self.fields = np.array([field[:FIELD_SIZE] for field in layout.fields.values()], np.int64).ravel()
+        self.outcomes = sum(len(rule.outcomes) for rule in program.rules)
+
+
+@functools.lru_cache(8)
+class _Recording:
+    """All that does not depend on parameter values, so that building again at new ones is quick.
+
+    `numbers` follow the limits of the variables. Those that are `computed` from parameters are left at zero.
+    """
+
+    def __init__(self, rules: tuple[Rule, ...], variables: tuple[Expr, ...]) -> None:
+        self._position = {variable: position for position, variable in enumerate(variables)}
         self._steps: dict[Step, int] = {}
         self._known: dict[Expr, int | None] = {}
-        self._numbers: list[float] = []
-        for variable, field in layout.fields.items():
-            self._numbers += [*program.limits[variable], field.floor, field.ceiling]
-        rules = tuple(
+        self.numbers: list[float] = []
+        self.computed: list[tuple[int, Expr]] = []
+        shapes = tuple(
             RuleShape(self._record(rule.guard), self._record(rule.rate), tuple(map(self._outcome, rule.outcomes)))
-            for rule in program.rules
+            for rule in rules
         )
-        self.shape = Shape(len(layout.fields), tuple(self._steps), rules)
-        self.numbers = np.array(self._numbers, float)
-        self.fields = np.array([field[:FIELD_SIZE] for field in layout.fields.values()], np.int64).ravel()
-        self.outcomes = sum(len(rule.outcomes) for rule in rules)
+        self.shape = Shape(len(variables), tuple(self._steps), shapes)
+
+    def _stored(self, *numbers: float) -> int:
+        self.numbers += numbers
+        return LIMITS_SIZE * len(self._position) + len(self.numbers) - len(numbers)
 
     def _outcome(self, outcome: Outcome) -> OutcomeShape:
         updates = tuple((self._position[variable], self._record(new)) for variable, new in outcome.updates.items())
@@ -81,8 +100,7 @@ class Tape:
         if node.op == "variable":
             detail = (self._position[node],)
         elif node.op == "lookup":
-            detail = (len(self._numbers),)
-            self._numbers += [len(node.value), *node.value]
+            detail = (self._stored(len(node.value), *node.value),)
         return self._add(node.op, tuple(map(self._step_of, node.args)), detail)
 
     def _step_of(self, node: Expr) -> int:
@@ -91,8 +109,10 @@ class Tape:
             if node.op == "constant" and node.value in (0, 1):
                 step = self._add("literal", (), (int(node.value),))
             else:
-                step = self._add("number", (), (len(self._numbers),))
-                self._numbers.append(float(self._evaluate(node)))
+                plain = node.op == "constant" and node.kind != NAME
+                place = self._stored(float(node.value) if plain else 0.0)
+                self.computed += [] if plain else [(place, node)]
+                step = self._add("number", (), (place,))
             self._known[node] = step
         return step
 
