@@ -108,6 +108,8 @@ class Equations:
         (method, preconditioner, steps), solver = self._schedule.attempts[0], PETSc.KSP().create()
         solver.setType(method)
         solver.pc.setType(preconditioner)
+        # With factors, the norm that PETSc watches can fall long before the true residual does.
+        reduction = reduction if preconditioner in _FOR_SINGULAR else min(reduction, 1e-9)
         most = int(min(steps, self._schedule.left))
         solver.setTolerances(rtol=min(max(reduction, 1e-11), 0.1), atol=0, divtol=1e12, max_it=most)
         solver.setMonitor(lambda _, step, norm: report(f"petsc: step {step}, residual {norm:.0e}"))

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovnet as mn
-from markovnet.build import native
+from markovnet.build import objects
 from support import queues
 
 
@@ -95,7 +95,7 @@ def test_other_parameter_values_do_not_compile_again(monkeypatch):
     n = m.int('n"\n', 0, m.param("size", 10))
     m.rule("%up", when=n < m["size"], rate=m.param("rate", 1) * (n + 1), then={n: n + 1})
     m.build(compiled=True)
-    monkeypatch.setattr(native, "_compile", None)
+    monkeypatch.setattr(objects, "_load", None)
     chain = m.build(compiled=True, size=70_000, rate=0.5)
     assert (chain.n_states, chain.generator[3, 4]) == (70_001, 2)
 
