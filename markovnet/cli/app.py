@@ -6,6 +6,7 @@ import contextlib
 import json
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,12 +61,12 @@ def _working(backend: str = "local") -> Iterator[None]:
             yield
     except (MarkovnetError, MemoryError) as error:
         message = output.literal(f"error: {str(error) or 'out of memory'}")
-        status_code, tell = (
-            1 if isinstance(error, ToleranceError) else 2,
-            lambda: console.print(message, soft_wrap=True),
-        )
-        _ranks().fail(tell, status_code) if backend == "petsc" and _ranks() else tell()
-        raise typer.Exit(status_code) from None
+        code, tell = 1 if isinstance(error, ToleranceError) else 2, partial(console.print, message, soft_wrap=True)
+        if backend == "petsc" and _ranks() is not None:
+            _ranks().fail(tell, code)
+        else:
+            tell()
+        raise typer.Exit(code) from None
 
 
 @app.command("list")
