@@ -62,18 +62,22 @@ class Queue(Shop):
         return [*outcomes, (ahead == 0, {own: own - 1})]
 
 
+def _size_of(m: Model, crew: Crew) -> Expr:
+    return m._parameter(f"{crew.name}_size", crew.size, counts=True)
+
+
 def shop_for(m: Model, crew: Crew | None, members: list[Units]) -> Shop:
     if crew is None:
         return Shop({units: units.failed for units in members})
     members = sorted(members, key=lambda units: -units.priority)
     if len(members) > 1 and not crew.preemptive:
-        return Queue(m, crew.name, m.param(f"{crew.name}_size", crew.size), members)
+        return Queue(m, crew.name, _size_of(m, crew), members)
     if len({units.priority for units in members}) < len(members):
         raise InputError(f"crew {crew.name!r} is preemptive, so its parts need different priorities")
     resumed = [units.name for units in members[1:] if units.repair is not None and units.repair.law is not None]
     if resumed and crew.size > 1:
         raise InputError(f"crew {crew.name!r} can interrupt the repair law of {resumed[0]!r} only if its size is 1")
-    in_repair, free = {}, lift(1) if resumed else m.param(f"{crew.name}_size", crew.size)
+    in_repair, free = {}, lift(1) if resumed else _size_of(m, crew)
     for units in members:
         in_repair[units] = minimum(units.failed, free)
         free = free - in_repair[units]

@@ -49,8 +49,8 @@ class Units:
         self.name, self.group, self.life, self.repair = name, group, kind.life, kind.repair
         self.crew = group.crew or group.component.crew
         self.priority = group.component.priority if group.priority is None else group.priority
-        self.size = lift(1) if alone else m.param(f"{name}_size", group.size)
-        self.need = lift(1) if alone else m.param(f"{name}_need", group.need)
+        self.size = lift(1) if alone else m._parameter(f"{name}_size", group.size, counts=True)
+        self.need = lift(1) if alone else m._parameter(f"{name}_need", group.need, counts=True)
         self.failed = m.int(f"{name}_failed", 0, self.size)
         self.working = self.size - self.failed
         self.uncovered = None if group.coverage is None else m.bool(f"{name}_uncovered")

@@ -87,6 +87,8 @@ def _parameters(definition: Definition, given: Mapping[str, Any]) -> dict[Expr, 
         if constant.op != "constant" or constant.kind != node.kind:
             wanted = "True or False" if node.kind == BOOL else "a number"
             raise InputError(f"parameter {name!r} must be {wanted}, not {value!r}")
+        if node.value.counts and not (constant.value >= 0 and float(constant.value).is_integer()):
+            raise InputError(f"parameter {name!r} must be a whole number from 0, not {constant.value}")
         values[node] = constant.value
     return values
 

@@ -94,6 +94,9 @@ class Model:
         >>> 2 * mn.Model().param("failure", 0.01)
         2 * failure
         """
+        return self._parameter(name, default)
+
+    def _parameter(self, name: str, default: float | None, counts: builtins.bool = False) -> Expr:
         self._claim(name)
         if name in BUILD_OPTIONS:
             raise InputError(f"a parameter cannot be called {name!r}, which is an option of build() or simulator()")
@@ -104,7 +107,7 @@ class Model:
                 if constant.op != "constant":
                     raise InputError("its default must be a plain number")
             default, kind = constant.value, str(constant.kind)
-        parameter = self._definition.parameters[name] = Expr("parameter", (), kind, Parameter(name, default))
+        parameter = self._definition.parameters[name] = Expr("parameter", (), kind, Parameter(name, default, counts))
         self._own.add(parameter)
         return parameter
 

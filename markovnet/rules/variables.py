@@ -30,6 +30,7 @@ class Parameter:
 
     name: str
     default: Any
+    counts: bool = False  # takes only whole numbers from 0
 
 
 def decode(kind: Kind, stored: float) -> Any:

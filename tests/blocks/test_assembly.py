@@ -107,6 +107,15 @@ def test_the_rules_can_be_printed_and_extended():
     assert m.build(pump_mean_life=12).passage(~m["up"]).mean == pytest.approx(16.5)
 
 
+@pytest.mark.parametrize("name", ["crew_size", "pumps_size", "pumps_need"])
+@pytest.mark.parametrize("value", [-1, 1.5])
+def test_a_count_stays_a_whole_number(name, value):
+    m = model(Group("pumps", Component("pump", failure_rate=1, repair_rate=1, crew=Crew("crew")), 2))
+    with pytest.raises(mn.InputError, match=f"'{name}' must be a whole number from 0, not {value}"):
+        m.build(**{name: value})
+    assert m.build(**{name: 2.0}).n_states == 3
+
+
 UNIT = Component("unit", failure_rate=1, repair=REPAIR)
 
 
