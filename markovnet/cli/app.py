@@ -149,7 +149,7 @@ def run(
     elif as_json:
         print(json.dumps(output.comparison_content(result, simulate)))
     elif grid:
-        output.show_sweep(_console(), result)
+        output.show_sweep(_console(), result, [output.swept_measures(comparison) for _, comparison in answers])
         output.show_verdicts(_console(), answers)
     else:
         output.show_comparison(_console(), name, result, given if parameters is None else None)
@@ -194,8 +194,10 @@ def solve(
     if as_json:
         points = [{"parameters": plain(point), **content(solved)} for point, solved in answers]
         print(json.dumps({"sweep": points} if grid else content(result)))
+    elif grid:
+        output.show_sweep(_console(), result, [solved for _, solved in answers])
     else:
-        (output.show_sweep if grid else output.show_solved)(_console(), result)
+        output.show_solved(_console(), result)
     if save is not None and _is_first():
         with _working():
             files.write(result, save)

@@ -88,6 +88,6 @@ def _both_routes(ax: Any, row: Row) -> None:
         ax.legend(frameon=False)
     if spans_decades(x):
         ax.set_xscale("log")
-    elif not row.at:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=not row.at))
     ax.set_xlabel(plain(row.axis or "entry"))

@@ -49,16 +49,23 @@ def swept_measures(comparison: Comparison) -> dict[str, Any]:
     return found
 
 
-def show_sweep(console: Console, sweep: Sweep) -> None:
+def show_sweep(console: Console, sweep: Sweep, points: Sequence[Mapping[str, Any]]) -> None:
+    """`points` has the values as they were found, and so tells one without an error from one whose error is zero."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column("measure", overflow="fold")
     for heading in (*sweep.parameters, "value", "error"):
         table.add_column(literal(heading), justify="right", no_wrap=True)
     for name in sweep.measures:
-        for k in range(len(sweep)):
-            point, value = [number_text(sweep[parameter][k].item()) for parameter in sweep.parameters], sweep[name][k]
-            table.add_row(*map(literal, (name * (k == 0), *point, f"{value:.10g}", f"{value.error:.1e}")))
+        for k, found in enumerate(points):
+            point = [number_text(sweep[parameter][k].item()) for parameter in sweep.parameters]
+            table.add_row(*map(literal, (name * (k == 0), *point, *_value_and_error(found.get(name)))))
     console.print(table)
+
+
+def _value_and_error(value: Any) -> tuple[str, str]:
+    if value is None or isinstance(value, bool | np.bool_):
+        return "-" if value is None else str(value).lower(), "-"
+    return f"{value:.10g}", f"{value.error:.1e}" if hasattr(value, "error") else "-"
 
 
 def show_verdicts(console: Console, answers: Sequence[tuple[Mapping[str, Any], Comparison]]) -> None:

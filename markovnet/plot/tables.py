@@ -93,8 +93,16 @@ def sweep(table: Sweep, measure: str | None = None, *, ax: Axes | None = None) -
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     for label, rows in curves.items():
         with_band(ax, x[rows], table[measure][rows], spans_decades(table[measure]), label=plain(label) or None)
+    _widen_if_constant(ax, table[measure])
     ax.set(xlabel=plain(along), ylabel=plain(measure))
     return ax
+
+
+def _widen_if_constant(ax: Axes, values: Any) -> None:
+    """Or the axis would zoom in until rounding looks like a trend. Lines already on the axes count too."""
+    level, error = float(values[0]), float(np.max(values.error))
+    if ax.dataLim.height <= 4 * error < 1e-6 * abs(level):
+        ax.set_ylim(level - abs(level) / 20, level + abs(level) / 20, auto=None)
 
 
 def sensitivity(ranking: Sensitivity, *, ax: Axes | None = None, top: int = 15) -> Axes:

@@ -37,6 +37,14 @@ def test_sweep_on_solve_with_a_table_and_a_figure(tmp_path):
     assert "$idle$" in (tmp_path / "f.svg").read_text()
 
 
+def test_a_sweep_claims_no_value_or_error_that_it_lacks():
+    shown = run("run", "repairable-element", "--set", "times=[]", "--sweep", "repair.shape=0.8,1").stdout
+    rows = [line.split() for line in shown.splitlines()]
+    first = rows.index(["bound_window", "0.8", "-", "-"])
+    assert rows[first + 1][::2] == ["1", "-"] and float(rows[first + 1][1]) > 0
+    assert 0 < float(next(row for row in rows if row[:1] == ["limit"])[-1]) < 1e-9
+
+
 def test_plot_without_a_sweep(tmp_path):
     (tmp_path / "q.sm").write_text(QUEUE)
     for given in (["run", "standby"], ["solve", tmp_path / "q.sm", "--set", "a=1,N=3"]):

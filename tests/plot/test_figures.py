@@ -80,3 +80,13 @@ def test_names_stay_text_in_a_notebook_and_a_terminal(m):
         assert "&lt;b&gt;" in html and "<b>" not in html and "<b>" in text and "\x1b" not in html + text
     assert "mttf" in system._repr_html_() and "mean" in str(chain.passage(~m["up"]))
     assert "The routes agree." in mn.catalog.find("standby").run()._repr_html_()
+
+
+def test_a_constant_is_flat_but_a_change_in_the_nines_shows(ax, m):
+    def measures(chain):
+        system = chain.dependability("up")
+        return {"constant": system.mean_down_time, "nines": system.availability}
+
+    table = mn.sweep(m, measures, {f"{ODD}_failure_rate": [1e-5, 2e-5, 4e-5]})
+    assert mn.plot.sweep(table, "constant", ax=ax).get_ylim() == pytest.approx((0.475, 0.525))
+    assert np.ptp(mn.plot.sweep(table, "nines", ax=ax.figure.add_subplot()).get_ylim()) < 1e-8
