@@ -37,9 +37,9 @@ def _gauss_seidel(system: System, anchor: int | None) -> Method:
     return solve
 
 
-def _krylov(system: System, anchor: int | None) -> Method:
+def _krylov(system: System, anchor: int | None, may_relax: bool = False) -> Method:
     def solve(b: np.ndarray, watch: Watch) -> np.ndarray:
-        operator = Preconditioned(system)
+        operator = Preconditioned(system, may_relax and anchor is not None and system.origin is None)
         return operator.solution(bicgstab(operator.apply, operator.right_side(b), watch))
 
     return solve
@@ -129,7 +129,7 @@ class Attempt(NamedTuple):
 
 QUICK_LU = Attempt("lu", lambda system, anchor: _lu(system, anchor, 3e9), 0)
 LU = Attempt("lu", _lu, 0)
-QUICK_KRYLOV = Attempt("krylov", _krylov, 160)
+QUICK_KRYLOV = Attempt("krylov", functools.partial(_krylov, may_relax=True), 160)
 KRYLOV = Attempt("krylov", _krylov, 2000)
 GAUSS_SEIDEL = Attempt("gauss-seidel", _gauss_seidel, 30_000)
 MULTIGRID = (Attempt("multigrid", _multigrid, 40), Attempt("multigrid", functools.partial(_multigrid, upwind=True), 60))

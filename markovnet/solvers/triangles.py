@@ -3,6 +3,10 @@
 Each thread takes a block of consecutive states. With L and U the links within blocks and C those between them, the
 operator is D (D - L)^-1 (D - L - U - C) (D - U)^-1. Eisenstat's trick applies it for the cost of one product.
 Balance equations read a row as a column, so they push values along links where hitting equations pull them.
+
+A sweep carries a change only a few states along a drift, so a wider grid needs more of them. The relaxed form swaps
+L and U and, in the two outer factors, replaces D by the larger of the total rates to earlier and to later states.
+Where the first is the larger, that is an incomplete factorisation with exact row sums, which crosses a grid at once.
 """
 
 from __future__ import annotations
@@ -17,6 +21,7 @@ from markovnet.solvers.system import System
 from markovnet.threads import Span, spans, together
 
 _MOST_CROSSING = 0.25  # of all links; with more between the blocks, sweeps lose more than threads gain
+_ONE_WAY = 0.9  # the share of states that must lean the same way; on mixed chains, relaxing costs steps
 
 
 class Half(NamedTuple):
@@ -56,6 +61,21 @@ def _crossing(rows: Rows, cuts: np.ndarray, count: int) -> Rows:
     return sources, targets, rates
 
 
+@Kernel
+def _lean(rows: Rows, larger: np.ndarray, low: int, high: int) -> int:
+    """The larger of each state's total rates to earlier and to later states. Returns how often that is the first."""
+    starts, columns, data = rows
+    falling = 0
+    for i in range(low, high):
+        earlier, later = 0.0, 0.0
+        for entry in range(starts[i], starts[i + 1]):
+            earlier += data[entry] * (columns[entry] < i)
+            later += data[entry] * (columns[entry] > i)
+        larger[i] = max(earlier, later)
+        falling += earlier >= later
+    return falling
+
+
 @inner
 def _substitute(half: Half, push: bool, diagonal: np.ndarray, b: np.ndarray, v: np.ndarray, order: range) -> None:
     """Solve (D - half) v = b, and leave D v in b."""
@@ -87,37 +107,46 @@ def _solve(
 
 @Kernel
 def _finish(
-    lower: Half, across: Rows, push: bool, diagonal: np.ndarray, vectors: tuple[np.ndarray, ...], span: Span
+    left: Half, across: Rows, push: bool, pivots: np.ndarray, vectors: tuple[np.ndarray, ...], span: Span, relaxed: bool
 ) -> None:
-    """From t = (D - U)^-1 y and D t, find out = D t - D (D - L)^-1 (D t - y + C t)."""
-    (y, t, scaled, scratch, out), (low, high), (readers, read, rates) = vectors, span, across
+    """From t = (P - U)^-1 y and P t, find out = P t - P (P - L)^-1 ((2 P - D) t - y + C t), with P the pivots."""
+    (diagonal, y, t, scaled, scratch, out), (low, high), (readers, read, rates) = vectors, span, across
     own, given, result = scaled[low:high], y[low:high], out[low:high]
-    for i in range(high - low):
-        result[i] = own[i] - given[i]
+    if relaxed:
+        total, solved = diagonal[low:high], t[low:high]
+        for i in range(high - low):
+            result[i] = 2 * own[i] - total[i] * solved[i] - given[i]
+    else:
+        for i in range(high - low):
+            result[i] = own[i] - given[i]
     for k in range(len(rates)):
         if low <= readers[k] < high:
             out[readers[k]] += rates[k] * t[read[k]]
-    _substitute(lower, push, diagonal, out, scratch, range(low, high, 1))
+    _substitute(left, push, pivots, out, scratch, range(high - 1, low - 1, -1) if relaxed else range(low, high, 1))
     for i in range(high - low):
         result[i] = own[i] - result[i]
 
 
 class Preconditioned:
-    """`system` v = b becomes `apply`(y) = `right_side`(b), with v = `solution`(y)."""
+    """`system` v = b becomes `apply`(y) = `right_side`(b), with v = `solution`(y).
 
-    def __init__(self, system: System) -> None:
+    `may_relax` is for a system whose diagonal is the sum of its rates.
+    """
+
+    def __init__(self, system: System, may_relax: bool = False) -> None:
         self._system, self._steps = system, 4 * system.steps
         self._spans, cuts, crossing = system.shared(_blocks)
+        pivots = system.shared(_relaxed_pivots) if may_relax else None
+        self._relaxed, self._pivots = pivots is not None, system.diagonal if pivots is None else pivots
         _, columns, data = system.rows
-        self._lower, self._upper = Half(columns, data, cuts[0], cuts[1]), Half(columns, data, cuts[1], cuts[2])
-        self._across = crossing
-        if system.inflows:
-            self._lower, self._upper, self._across = self._upper, self._lower, (crossing[1], crossing[0], crossing[2])
+        halves = Half(columns, data, cuts[0], cuts[1]), Half(columns, data, cuts[1], cuts[2])
+        self._left, self._right = halves if system.inflows == self._relaxed else halves[::-1]
+        self._across = (crossing[1], crossing[0], crossing[2]) if system.inflows else crossing
         self._t, self._scaled, self._scratch = (np.empty(system.size) for _ in range(3))
 
-    def _solve(self, down: bool, b: np.ndarray, out: np.ndarray, v: np.ndarray) -> None:
-        kernel, half, system = _solve.sized(self._steps), self._upper if down else self._lower, self._system
-        together(lambda span: kernel(half, system.inflows, system.diagonal, b, out, v, span, down), self._spans)
+    def _solve(self, right: bool, b: np.ndarray, out: np.ndarray, v: np.ndarray) -> None:
+        kernel, half, down = _solve.sized(self._steps), self._right if right else self._left, right != self._relaxed
+        together(lambda span: kernel(half, self._system.inflows, self._pivots, b, out, v, span, down), self._spans)
 
     def right_side(self, b: np.ndarray) -> np.ndarray:
         """Overwrites `b`."""
@@ -132,8 +161,15 @@ class Preconditioned:
     def apply(self, y: np.ndarray, out: np.ndarray) -> None:
         self._solve(True, y, self._scaled, self._t)
         kernel, system = _finish.sized(self._steps), self._system
-        vectors = (y, self._t, self._scaled, self._scratch, out)
-        together(lambda s: kernel(self._lower, self._across, system.inflows, system.diagonal, vectors, s), self._spans)
+        vectors = (system.diagonal, y, self._t, self._scaled, self._scratch, out)
+        given = (self._left, self._across, system.inflows, self._pivots, vectors)
+        together(lambda span: kernel(*given, span, self._relaxed), self._spans)
+
+
+def _relaxed_pivots(system: System) -> np.ndarray | None:
+    larger, lean = np.empty(system.size), _lean.sized(system.steps)
+    falling = sum(together(lambda span: lean(system.rows, larger, *span), spans(system.size))) / system.size
+    return larger if max(falling, 1 - falling) >= _ONE_WAY else None
 
 
 def _blocks(system: System) -> tuple[list[Span], np.ndarray, Rows]:

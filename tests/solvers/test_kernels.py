@@ -62,6 +62,30 @@ def test_the_preconditioned_operator_is_its_formula(force, seed, count, compiled
 
 @few
 @cases
+def test_the_relaxed_operator_is_its_formula(force, seed, count, compiled):
+    force(count, compiled)
+    rates, rng = banded(seed)
+    assert triangles._relaxed_pivots(balance(rates)) is None
+    earlier, later = np.tril(rates.toarray()), np.triu(rates.toarray())
+    if seed % 2:
+        earlier[1:] *= ((later.sum(axis=1) + 1) * rng.uniform(1.1, 3, 60))[1:, None] / earlier.sum(axis=1)[1:, None]
+    else:
+        later[:-1] *= ((earlier.sum(axis=1) + 1) * rng.uniform(1.1, 3, 60))[:-1, None] / later.sum(axis=1)[:-1, None]
+    pivots, rates = np.diag(np.maximum(earlier.sum(axis=1), later.sum(axis=1))), sparse.csr_array(earlier + later)
+    block = np.concatenate([np.full(high - low, low) for low, high in threads.spans(60)])
+    for system in (balance(rates), balance(rates).transposed()):
+        matrix, y, out = system.matrix().toarray(), rng.normal(size=60), np.empty(60)
+        within = matrix * np.equal.outer(block, block)
+        left, right = pivots @ np.linalg.inv(pivots + np.triu(within, 1)), np.linalg.inv(pivots + np.tril(within, -1))
+        operator = triangles.Preconditioned(system, may_relax=True)
+        operator.apply(y, out)
+        assert out == pytest.approx(left @ matrix @ right @ y, abs=1e-8)
+        assert operator.right_side(y.copy()) == pytest.approx(left @ y, abs=1e-8)
+        assert operator.solution(y.copy()) == pytest.approx(right @ y, abs=1e-8)
+
+
+@few
+@cases
 def test_a_residual_is_within_its_doubt_of_the_exact_one(force, seed, count, compiled):
     force(count, compiled)
     rates, rng = banded(seed, 20)

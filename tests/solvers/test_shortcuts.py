@@ -52,6 +52,15 @@ def test_a_bad_thread_count_is_refused(monkeypatch, given):
         queues(2, 3)[0].build(compiled=True)
 
 
+@pytest.mark.parametrize(("count", "places"), [(3, 40), (3, 70), (2, 520)])
+def test_a_wider_grid_with_a_drift_needs_no_more_steps(count, places):
+    m, jobs = queues(count, places, up=1.0)
+    chain, law = m.build(), 0.5 ** np.arange(1, places + 1)
+    steady = chain.stationary(max_iter=45)
+    assert steady.method == "krylov"
+    assert np.abs(steady.probabilities - product(chain, jobs, law / law.sum())).sum() <= steady.error_bound + 1e-14
+
+
 def test_a_chain_whose_drift_goes_through_later_states_is_reordered():
     m = mn.Model()
     jobs, busy = m.ints("jobs", 2, 0, 139), m.bools("busy", 2)
