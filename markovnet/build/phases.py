@@ -97,6 +97,8 @@ def alone_on_clock(rule: Rule, sharing: list[Rule], rate: Expr) -> Expr:
 def expand(program: Program, form: Callable[[Any], PhaseType]) -> Program:
     """The program with each law replaced by `form(law)`."""
     users, phases = clock_rules(program), dict[Clock, _Phases | Pool]()
+    if not users:
+        return program  # with the same rule objects, by which a later build finds their recording
     for clock, sharing in users.items():
         most = most_copies(clock, program)
         phases[clock] = (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovnet.jit import Kernel, helper
+from markovnet.jit import Kernel, helper, inner
 from markovnet.solvers.arithmetic import two_sum
 from markovnet.solvers.structure import Rows
 from markovnet.solvers.wide import add, add_positive, balanced
@@ -44,7 +44,8 @@ def factorise(rows: Rows, columns: Rows, fronts: np.ndarray, parents: np.ndarray
     wide = len(f.into_e) > 0
     size = len(parents)
     local, seen = np.zeros(size, np.int64), np.full(size, -1)
-    waiting = [(0, np.zeros((0, 0)), np.zeros((0, 0), np.int32))][:0]  # (last pivot, what remains of its front)
+    unused = np.zeros((0, 0), np.int32)
+    waiting = [(0, np.zeros((0, 0)), unused)][:0]  # (last pivot, what remains of its front)
     for s in range(len(fronts) - 1):
         begin, end = fronts[s], fronts[s + 1]
         width = f.starts[begin + 1] - f.starts[begin] + 1
@@ -53,9 +54,9 @@ def factorise(rows: Rows, columns: Rows, fronts: np.ndarray, parents: np.ndarray
         while children and parents[waiting[children - 1][0]] < end:
             children -= 1
 
-        count = 0
+        count = end - begin
         for k in range(begin, end):
-            count = _enlist(members, count, seen, begin, np.full(1, k, np.int32))
+            seen[k], members[k - begin] = begin, k
         for starts, others, _ in (rows, columns):
             count = _enlist(members, count, seen, begin, others[starts[begin] : starts[end]])
         for child, remains, _ in waiting[children:]:
@@ -64,7 +65,7 @@ def factorise(rows: Rows, columns: Rows, fronts: np.ndarray, parents: np.ndarray
             local[members[place]] = place
 
         front = np.zeros((width, width))
-        front_e = np.zeros((width, width) if wide else (0, 0), np.int32)
+        front_e = np.zeros((width, width), np.int32) if wide else unused
         _assemble(front, front_e, rows, columns, begin, end, local)
         while len(waiting) > children:
             child, remains, remains_e = waiting.pop()
@@ -78,11 +79,11 @@ def factorise(rows: Rows, columns: Rows, fronts: np.ndarray, parents: np.ndarray
         if stop[0]:
             return False
         _store(front, front_e, pivots, f, begin)
-        waiting.append((end - 1, front[pivots:, pivots:].copy(), front_e[pivots:, pivots:].copy()))
+        waiting.append((end - 1, front[pivots:, pivots:].copy(), front_e[pivots:, pivots:].copy() if wide else unused))
     return True
 
 
-@helper
+@inner
 def _enlist(members: np.ndarray, count: int, seen: np.ndarray, begin: int, states: np.ndarray) -> int:
     for state in states:
         if state >= begin and seen[state] != begin:
@@ -91,7 +92,7 @@ def _enlist(members: np.ndarray, count: int, seen: np.ndarray, begin: int, state
     return count
 
 
-@helper
+@inner
 def _assemble(
     front: np.ndarray, front_e: np.ndarray, rows: Rows, columns: Rows, begin: int, end: int, local: np.ndarray
 ) -> None:
@@ -104,7 +105,7 @@ def _assemble(
                 _add_to(front, front_e, local[columns[1][entry]], local[k], columns[2][entry], 0)
 
 
-@helper
+@inner
 def _add_to(front: np.ndarray, front_e: np.ndarray, i: int, j: int, m: float, e: int) -> None:
     if len(front_e):
         front[i, j], front_e[i, j] = add(front[i, j], int(front_e[i, j]), m, e)
@@ -112,7 +113,7 @@ def _add_to(front: np.ndarray, front_e: np.ndarray, i: int, j: int, m: float, e:
         front[i, j] += m
 
 
-@helper
+@inner
 def _extend(
     front: np.ndarray,
     front_e: np.ndarray,
@@ -199,7 +200,7 @@ def _pivot_wide(front: np.ndarray, front_e: np.ndarray, pivots: int, f: Factors,
                     row[j], row_e[j] = add_positive(row[j], int(row_e[j]), rate * out[j], rate_e + int(out_e[j]))
 
 
-@helper
+@inner
 def _store(front: np.ndarray, front_e: np.ndarray, pivots: int, f: Factors, begin: int) -> None:
     for k in range(pivots):
         offset = f.starts[begin + k] - k - 1
